@@ -1,0 +1,37 @@
+"""The predictable patterns of a gridded record, by Gao and Tsay's matrix factor model.
+
+Importing this package registers the ``mfactor`` accessor on xarray's Dataset and DataArray.
+"""
+
+from importlib import metadata
+
+from xmfactor import accessor
+from xmfactor.errors import (
+    ConvergenceWarning,
+    FitWarning,
+    InputError,
+    InputTypeError,
+    TooLargeError,
+)
+from xmfactor.estimate.options import ForecastRule, RatioRule, WhiteNoiseRule
+from xmfactor.result.fit import FactorFit, load
+from xmfactor.result.fitting import fit
+from xmfactor.simulation import simulate, subspace_distance
+
+__version__ = metadata.version("xmfactor")
+__all__ = [
+    "ConvergenceWarning",
+    "FactorFit",
+    "FitWarning",
+    "ForecastRule",
+    "InputError",
+    "InputTypeError",
+    "RatioRule",
+    "TooLargeError",
+    "WhiteNoiseRule",
+    "accessor",
+    "fit",
+    "load",
+    "simulate",
+    "subspace_distance",
+]

@@ -1,0 +1,230 @@
+"""The ``mfactor`` accessor. It passes arguments down, and stores nothing."""
+
+from __future__ import annotations
+
+from typing import Generic
+
+import numpy as np
+import xarray as xr
+
+from xmfactor.core.whiteness import TestName
+from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
+from xmfactor.prepare import seasonal as seasons
+from xmfactor.prepare.field import open_field
+from xmfactor.prepare.preparation import Seasonal
+from xmfactor.prepare.seasonal import BasePeriod, Data
+from xmfactor.prepare.seasons import SeasonKind
+from xmfactor.prepare.weights import Weights
+from xmfactor.result import statistics
+from xmfactor.result.fit import FactorFit
+from xmfactor.result.fitting import fit
+
+
+class Accessor(Generic[Data]):
+    """What ``.mfactor`` offers on both a Dataset and a DataArray.
+
+    The seasonal helpers are lazy on Dask input, return time sorted, and on a Dataset work on
+    every numeric variable that has the time dimension.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self._data: Data = data
+
+    def seasonal_difference(
+        self, period: int | None = None, *, time_dim: str | None = None
+    ) -> Data:
+        """y(t) - y(t - one period), on the steps that have such a partner.
+
+        The period is a year by the calendar, unless given in steps. A leap day is paired with
+        28 February.
+        """
+        return seasons.seasonal_difference(self._data, period, time_dim)
+
+    def undo_seasonal_difference(
+        self,
+        history: xr.Dataset | xr.DataArray,
+        period: int | None = None,
+        *,
+        time_dim: str | None = None,
+    ) -> Data:
+        """The inverse of ``seasonal_difference``, on the steps of the differences.
+
+        ``history`` holds the undifferenced period before the first of them. A ``period`` given
+        to ``seasonal_difference`` is remembered in the attributes.
+        """
+        return seasons.undo_seasonal_difference(self._data, history, period, time_dim)
+
+    def climatology(
+        self,
+        base: BasePeriod = None,
+        *,
+        period: int | None = None,
+        by: SeasonKind | None = None,
+        time_dim: str | None = None,
+    ) -> Data:
+        """The mean of each season, with gaps skipped.
+
+        Args:
+            base: The base period, such as ``("1991", "2020")``. By default the whole record.
+            period: Group by position in a cycle of so many steps.
+            by: ``"month"``, ``"dayofyear"``, ``"hour"`` or ``"hourofyear"``. By default as the
+                time axis suggests.
+            time_dim: The dimension of time, where it cannot be found.
+        """
+        return seasons.climatology(self._data, base, period, by, time_dim)
+
+    def anomalies(
+        self,
+        base: BasePeriod = None,
+        *,
+        period: int | None = None,
+        by: SeasonKind | None = None,
+        time_dim: str | None = None,
+    ) -> Data:
+        """The data less its ``climatology``, which describes the arguments."""
+        return seasons.anomalies(self._data, base, period, by, time_dim)
+
+    def lagged_covariance(
+        self,
+        lag: int,
+        *,
+        var: str | None = None,
+        row_dim: str | None = None,
+        col_dim: str | None = None,
+        time_dim: str | None = None,
+        member_dim: str | None = None,
+    ) -> xr.DataArray:
+        """Cov(y_t, y_{t-lag}), divided by T, as ``(row, col, row_lag, col_lag)``.
+
+        The result is always chunked, so a part of it can be had where the whole is too large.
+        A gap counts as the cell's mean, and a cell that was never observed is NaN.
+        """
+        field = open_field(self._data, var, row_dim, col_dim, time_dim, member_dim)
+        return statistics.lagged_covariance(field, lag)
+
+    def white_noise_test(
+        self,
+        test: TestName = "tsay",
+        *,
+        lags: int = 10,
+        level: float = 0.05,
+        var: str | None = None,
+        row_dim: str | None = None,
+        col_dim: str | None = None,
+        time_dim: str | None = None,
+        member_dim: str | None = None,
+        random_state: int | None = 0,
+    ) -> xr.Dataset:
+        """Test that the field is white noise: ``statistic``, ``p_value`` and ``rejected``.
+
+        ``test`` is ``"tsay"``, ``"ljung-box"`` or ``"chang-yao-zhou"``. A field with more cells
+        than the test can take is reduced to its leading components, as ``attrs["tested"]`` says.
+        """
+        field = open_field(self._data, var, row_dim, col_dim, time_dim, member_dim)
+        return statistics.white_noise_test(field, test, lags, level, random_state)
+
+
+@xr.register_dataset_accessor("mfactor")
+class DatasetAccessor(Accessor[xr.Dataset]):
+    """``Dataset.mfactor``."""
+
+    def fit(
+        self,
+        var: str | None = None,
+        *,
+        row_dim: str | None = None,
+        col_dim: str | None = None,
+        time_dim: str | None = None,
+        member_dim: str | None = None,
+        rank: RankOption = "auto",
+        lags: int = 2,
+        noise_rank: NoiseRankOption = "auto",
+        method: Method = "iterative",
+        seasonal: Seasonal = None,
+        period: int | None = None,
+        detrend: bool = False,
+        standardize: bool = False,
+        weights: Weights = None,
+        alpha: float = -1.0,
+        solver: Solver = "auto",
+        tol: float | None = None,
+        max_iter: int = 300,
+        progress: bool | None = None,
+        random_state: int | np.random.Generator | None = 0,
+    ) -> FactorFit:
+        """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
+        return fit(
+            self._data,
+            var,
+            row_dim=row_dim,
+            col_dim=col_dim,
+            time_dim=time_dim,
+            member_dim=member_dim,
+            rank=rank,
+            lags=lags,
+            noise_rank=noise_rank,
+            method=method,
+            seasonal=seasonal,
+            period=period,
+            detrend=detrend,
+            standardize=standardize,
+            weights=weights,
+            alpha=alpha,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            progress=progress,
+            random_state=random_state,
+        )
+
+
+@xr.register_dataarray_accessor("mfactor")
+class DataArrayAccessor(Accessor[xr.DataArray]):
+    """``DataArray.mfactor``."""
+
+    def fit(
+        self,
+        *,
+        row_dim: str | None = None,
+        col_dim: str | None = None,
+        time_dim: str | None = None,
+        member_dim: str | None = None,
+        rank: RankOption = "auto",
+        lags: int = 2,
+        noise_rank: NoiseRankOption = "auto",
+        method: Method = "iterative",
+        seasonal: Seasonal = None,
+        period: int | None = None,
+        detrend: bool = False,
+        standardize: bool = False,
+        weights: Weights = None,
+        alpha: float = -1.0,
+        solver: Solver = "auto",
+        tol: float | None = None,
+        max_iter: int = 300,
+        progress: bool | None = None,
+        random_state: int | np.random.Generator | None = 0,
+    ) -> FactorFit:
+        """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
+        return fit(
+            self._data,
+            row_dim=row_dim,
+            col_dim=col_dim,
+            time_dim=time_dim,
+            member_dim=member_dim,
+            rank=rank,
+            lags=lags,
+            noise_rank=noise_rank,
+            method=method,
+            seasonal=seasonal,
+            period=period,
+            detrend=detrend,
+            standardize=standardize,
+            weights=weights,
+            alpha=alpha,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            progress=progress,
+            random_state=random_state,
+        )

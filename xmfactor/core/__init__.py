@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy arrays. Nothing here knows xarray or Dask."""

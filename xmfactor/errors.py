@@ -1,0 +1,72 @@
+"""The errors and warnings that xmfactor raises."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message says what to do instead."""
+
+
+class InputTypeError(TypeError):
+    """An argument is of the wrong type."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """The request would not fit in memory."""
+
+
+class FitWarning(UserWarning):
+    """The fit finished, but should be read with care."""
+
+
+class ConvergenceWarning(FitWarning):
+    """The loadings were still moving when the iteration stopped."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the first line outside the package, which is the user's."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A "Did you mean" sentence for the choice nearest to ``word``, if one is near."""
+    by_text = {str(choice).lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).lower(), by_text, n=1)
+    return f" Did you mean {by_text[near[0]]!r}?" if near else ""
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    allowed = list(choices)
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        listed = ", ".join(map(repr, allowed))
+        raise InputError(f"{name}={value!r} is not one of {listed}.{suggestion(value, allowed)}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return ``value`` as an int, if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def check_level(name: str, value: object) -> float:
+    """Return ``value`` if it is a probability strictly between 0 and 1."""
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.9 or 0.05, not {value!r}.")
+    return value

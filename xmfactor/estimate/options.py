@@ -1,0 +1,163 @@
+"""The options of a fit, checked before any data is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from xmfactor.core.linalg import Rank
+from xmfactor.core.whiteness import TESTS, TestName
+from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, check_level
+
+Method: TypeAlias = Literal["iterative", "one-step", "alpha-pca", "projected-pca"]
+Solver: TypeAlias = Literal["auto", "exact", "streaming"]
+METHODS: tuple[Method, ...] = ("iterative", "one-step", "alpha-pca", "projected-pca")
+SOLVERS: tuple[Solver, ...] = ("auto", "exact", "streaming")
+
+
+def check_pair(name: str, value: object, minimum: int = 0) -> Rank:
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        raise InputTypeError(
+            f"{name} must be a pair (rows, columns), such as (2, 3), not {value!r}."
+        )
+    return check_count(name, value[0], minimum), check_count(name, value[1], minimum)
+
+
+@dataclass(frozen=True)
+class WhiteNoiseRule:
+    """The paper's diagonal path: drop rows and columns until the rest passes as white noise.
+
+    Attributes:
+        test: ``"tsay"``, ``"ljung-box"`` or ``"chang-yao-zhou"``.
+        lags: The lags that each test looks at, the paper's m.
+        level: The significance level of each test.
+    """
+
+    test: TestName = "tsay"
+    lags: int = 10
+    level: float = 0.05
+
+    def __post_init__(self) -> None:
+        check_choice("test", self.test, TESTS)
+        check_count("lags", self.lags)
+        check_level("level", self.level)
+
+
+@dataclass(frozen=True)
+class RatioRule:
+    """The ranks after which the method's eigenvalues drop by the greatest ratio.
+
+    Attributes:
+        max_rank: The largest ranks to consider. By default half the rows and half the columns.
+    """
+
+    max_rank: Rank | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_rank is not None:
+            check_pair("max_rank", self.max_rank, 1)
+
+
+@dataclass(frozen=True)
+class ForecastRule:
+    """The smallest ranks that forecast held-out blocks of time nearly as well as the best.
+
+    Attributes:
+        folds: The number of blocks.
+        tolerance: The share of the best one-step skill that a smaller rank may give up.
+        max_rank: The largest ranks to consider.
+    """
+
+    folds: int = 5
+    tolerance: float = 0.03
+    max_rank: Rank = (12, 12)
+
+    def __post_init__(self) -> None:
+        check_count("folds", self.folds, 2)
+        check_pair("max_rank", self.max_rank, 1)
+        if not 0 <= self.tolerance < 1:
+            raise InputError(f"tolerance must be from 0 to below 1, not {self.tolerance!r}.")
+
+
+RankRule: TypeAlias = WhiteNoiseRule | RatioRule | ForecastRule
+RankOption: TypeAlias = Rank | Literal["auto", "white-noise", "ratio", "forecast"] | RankRule
+NoiseRankOption: TypeAlias = Rank | Literal["auto", "ratio"]
+
+_RULES: dict[str, RankRule] = {
+    "white-noise": WhiteNoiseRule(),
+    "ratio": RatioRule(),
+    "forecast": ForecastRule(),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    rank: Rank | RankRule | None
+    """None is the automatic rule."""
+    noise_rank: NoiseRankOption
+    method: Method
+    alpha: float
+    tol: float | None
+    max_iter: int
+    seed: int
+
+    @property
+    def uses_lags(self) -> bool:
+        return self.method in ("iterative", "one-step")
+
+    @classmethod
+    def checked(
+        cls,
+        shape: tuple[int, ...],
+        rank: RankOption,
+        noise_rank: NoiseRankOption,
+        method: Method,
+        alpha: float,
+        tol: float | None,
+        max_iter: int,
+        random_state: int | np.random.Generator | None,
+    ) -> Options:
+        check_choice("method", method, METHODS)
+        if tol is not None and not (isinstance(tol, Real) and tol >= 0):
+            raise InputError(f"tol must be a small positive number, not {tol!r}.")
+        if not (isinstance(alpha, Real) and alpha >= -1) or (alpha != -1 and method != "alpha-pca"):
+            raise InputError(f"alpha={alpha!r} needs method='alpha-pca', and must be at least -1.")
+        rule = _rank_rule(rank, method, shape)
+        if isinstance(noise_rank, str):
+            check_choice("noise_rank", noise_rank, ("auto", "ratio"))
+        else:
+            noise_rank = check_pair("noise_rank", noise_rank)
+            check_noise_room(noise_rank, rule if isinstance(rule, tuple) else (0, 0), shape)
+        seed = int(np.random.default_rng(random_state).integers(2**32))
+        return cls(rule, noise_rank, method, alpha, tol, check_count("max_iter", max_iter), seed)
+
+
+def _rank_rule(rank: RankOption, method: Method, shape: tuple[int, ...]) -> Rank | RankRule | None:
+    if isinstance(rank, str):
+        check_choice("rank", rank, ("auto", *_RULES))
+        # The two contemporaneous methods come with a ratio rule of their own.
+        return _RULES.get(rank, RatioRule() if method.endswith("pca") else None)
+    if isinstance(rank, RankRule):
+        return rank
+    pair = check_pair("rank", rank)
+    if pair[0] > shape[0] or pair[1] > shape[1]:
+        raise InputError(
+            f"rank={pair} is larger than the grid, which has {shape[0]} rows and {shape[1]} "
+            f"columns. Use at most rank={(min(pair[0], shape[0]), min(pair[1], shape[1]))}."
+        )
+    if (pair[0] == 0) != (pair[1] == 0):
+        raise InputError(f"rank={pair} has no factors: use (0, 0), or two positive ranks.")
+    return pair
+
+
+def check_noise_room(noise_rank: Rank, rank: Rank, shape: tuple[int, ...]) -> None:
+    room = shape[0] - rank[0], shape[1] - rank[1]
+    room = room if min(room) > 0 else (0, 0)
+    if noise_rank[0] > room[0] or noise_rank[1] > room[1]:
+        raise InputError(
+            f"noise_rank={noise_rank} is too large: beside rank {rank}, a grid of "
+            f"{shape[0]} x {shape[1]} has room for at most noise_rank={room}."
+        )

@@ -1,0 +1,178 @@
+"""The exact and the streaming solver: how often Algorithm 1 looks at the data, and at what."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xmfactor.core.linalg import (
+    SIDES,
+    Array,
+    Pair,
+    merge_bases,
+    row_spectrum,
+    share_outside,
+)
+from xmfactor.core.views import Cross, View, Whole
+from xmfactor.errors import check_choice
+from xmfactor.estimate.algorithm import Denoising, Loadings, denoise, estimate_loadings
+from xmfactor.estimate.options import SOLVERS, Options, Solver
+from xmfactor.estimate.ranks import revisit
+from xmfactor.passes.anomalies import Anomalies, filter_steps
+from xmfactor.passes.exact import ExactCross, ExactMoments, exact_bytes
+from xmfactor.passes.memory import require_memory
+
+_SMALL_ELEMENTS = 2**22
+_SMALL_PRODUCTS = 6e9
+_HELD_ELEMENTS = 2**23
+"""A field up to this size is one chunk to the exact solver."""
+_STRIP_BYTES = 3.8e8
+_PROBES = 6
+"""Random directions in the first read: they see weak patterns that the sample does not."""
+_TOLERANCE = {"exact": 1e-10, "streaming": 3e-4}
+_MOST_READS = {"exact": 60, "streaming": 12}
+
+
+class Plan(NamedTuple):
+    solver: str
+    held: bool
+    """The field is small enough to read once and keep."""
+
+
+def plan_solver(solver: Solver, shape: tuple[int, ...], order: int, in_memory: bool) -> Plan:
+    """Choose by size, and refuse at once what cannot fit."""
+    check_choice("solver", solver, SOLVERS)
+    steps, cells = shape[0] * shape[1], shape[2] * shape[3]
+    size = steps * cells
+    if solver == "auto":
+        small = size <= _SMALL_ELEMENTS and size * min(steps, cells) <= _SMALL_PRODUCTS
+        solver = "exact" if small else "streaming"
+    if solver == "streaming":
+        strips = 4 * 12 * steps * (shape[2] + shape[3])
+        require_memory(2 * strips, "The streaming solver", "Fit fewer steps, or average in time.")
+        return Plan(solver, False)
+    held = size <= _HELD_ELEMENTS * (4 if in_memory else 1)
+    needed = exact_bytes((steps, shape[2], shape[3]), order)
+    require_memory(needed, "solver='exact'", "Use solver='streaming', which is linear in size.")
+    return Plan(solver, held)
+
+
+@dataclass(frozen=True)
+class Solution:
+    view: View
+    loadings: Loadings
+    denoising: Denoising
+    factors: Array
+    """Of the steps that hold data."""
+    settled: bool
+
+
+def solve(field: Anomalies, plan: Plan, options: Options, mean: Array) -> Solution:
+    tol = _TOLERANCE[plan.solver] if options.tol is None else options.tol
+    view: View
+    if plan.held:
+        view = Whole(field.gather(), field.lags)
+        loadings, settled = estimate_loadings(view, options, mean, tol), True
+    else:
+        view, loadings, settled = _stream(field, plan.solver, options, mean, tol)
+    denoising = denoise(view, loadings.pair, options)
+    if isinstance(view, ExactCross):
+        factors = filter_steps(field.reader, field.cleaner, denoising.filters)[field.valid]
+    else:
+        factors = view.core(*denoising.filters)
+    return Solution(view, loadings, denoising, factors, settled)
+
+
+def _stream(
+    field: Anomalies, solver: str, options: Options, mean: Array, tol: float
+) -> tuple[Cross, Loadings, bool]:
+    """Project onto a few rows and columns, estimate, improve them, and go again."""
+    exact = ExactMoments(field) if solver == "exact" else None
+    dtype = field.cleaner.recipe.dtype.type if exact else _strip_dtype(field)
+    inner = tol if exact else max(tol / 3, 10 * float(np.finfo(dtype).eps))
+    sizes = _block_sizes(field, options, dtype, None)
+    bases = _first_bases(field.sample, sizes, options.seed)
+    loadings, unbiased, leak = None, None, 1.0
+    for read in range(_MOST_READS[solver]):
+        view = field.cross(bases, dtype)
+        view = ExactCross(view, exact) if exact else view
+        choice, warm = None, None
+        if loadings and (read > 1 or loadings.choice.found):
+            choice = revisit(view, loadings.choice, unbiased if read == 1 else None)
+        if loadings and read > 1:
+            warm = loadings.basis.spectra
+        loose = inner if read or view.is_complete else max(inner, 1e-3)
+        loadings = estimate_loadings(view, options, mean, loose, choice, warm)
+        before, leak = leak, max(share_outside(loadings.pair[s], bases[s]) for s in SIDES)
+        # The new loadings are better than the bases by about as much as those were before.
+        settled = leak * min(1, 3 * leak / before) < max(tol, inner) if read else False
+        if view.is_complete or settled or read + 1 == _MOST_READS[solver]:
+            break
+        leak = max(leak, 1e-300)
+        sizes = _block_sizes(field, options, dtype, loadings)
+        bases, unbiased = _next_bases(view, loadings, options, sizes, first=not read)
+        del view
+    return view, loadings, view.is_complete or settled
+
+
+def _strip_dtype(field: Anomalies) -> type:
+    steps, n_rows, n_cols = field.shape
+    roomy = 8 * 16 * steps * (n_rows + n_cols) < _STRIP_BYTES / 4
+    return field.cleaner.recipe.dtype.type if roomy else np.float32
+
+
+def _block_sizes(
+    field: Anomalies, options: Options, dtype: type, loadings: Loadings | None
+) -> list[int]:
+    """Generous where that is cheap, and never too few for the ranks."""
+    steps, *lengths = field.shape
+    per_column = steps * sum(lengths) * np.dtype(dtype).itemsize
+    given = isinstance(options.rank, tuple)
+    wanted = 24 if per_column < 2e6 else 14 if given else 18
+    size = max(12, min(wanted, int(_STRIP_BYTES / per_column)))
+    rank = loadings.choice.rank if loadings else options.rank
+    ranks = [r for r in (rank, options.noise_rank) if isinstance(r, tuple)]
+    return [min(lengths[s], max(size, 8 + sum(r[s] for r in ranks))) for s in SIDES]
+
+
+def _first_bases(sample: Array, sizes: list[int], seed: int) -> Pair:
+    """The sample's leading directions, then random ones."""
+    rng = np.random.default_rng(seed)
+
+    def of(side: int) -> Array:
+        series = sample if side else sample.swapaxes(1, 2)
+        count = max(sizes[side] - _PROBES, 1)
+        strong = row_spectrum(series.reshape(-1, series.shape[2]), count).vectors[:, :count]
+        return merge_bases([strong, rng.standard_normal((len(strong), sizes[side]))], sizes[side])
+
+    return of(0), of(1)
+
+
+def _next_bases(
+    view: Cross, loadings: Loadings, options: Options, sizes: list[int], first: bool
+) -> tuple[Pair, Pair]:
+    """Better bases, and the part of them that owes nothing to lagged covariances.
+
+    Directions picked for their lagged covariance would bias a test of it.
+    """
+    probed = None
+    if first and options.uses_lags:
+        counts = [min(_PROBES, basis.shape[1]) for basis in view.bases]
+        probed = view.trailing((counts[0], counts[1])).lagged
+    bases, unbiased = [], []
+    for side in SIDES:
+        rank, strong = loadings.choice.rank[side], view.variance[side].vectors
+        unbiased.append(strong[:, : min(6, sizes[side] - rank - 2)])
+        tested = [unbiased[side]] if first and loadings.choice.found else []
+        needed = merge_bases([loadings.pair[side], *tested], sizes[side])
+        spare = loadings.basis.spectra[side].vectors[:, : rank + 2]
+        hidden = [probed[side].vectors[:, : rank + 2]] if probed else []
+        extra = [strong[:, : rank + 3], *hidden, loadings.initial[side].vectors[:, :rank], spare]
+        # First what is new, then the small corrections to what is there already.
+        basis = merge_bases([needed, *extra, strong[:, : sizes[side] - 2]], sizes[side], 0.1)
+        basis = merge_bases([basis, needed, *extra, strong, view.bases[side]], sizes[side])
+        bases.append(basis)
+    usable = min(part.shape[1] for part in unbiased) > 0
+    return (bases[0], bases[1]), (unbiased[0], unbiased[1]) if usable else view.bases

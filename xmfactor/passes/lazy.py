@@ -1,0 +1,225 @@
+"""Results as large as the input: lazy for Dask arrays, computed at once for NumPy ones."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+from dask.utils import format_bytes
+
+from xmfactor.core.baseline import Phase, Tally, tally
+from xmfactor.core.lags import as_index
+from xmfactor.core.linalg import Array
+from xmfactor.core.screening import screen
+from xmfactor.passes import layout
+from xmfactor.passes.layout import Chunks, Region
+from xmfactor.passes.memory import require_memory
+from xmfactor.passes.reader import Reader, Values, plain
+
+LAZY_BYTES = 2**27
+"""A result with no input to follow is lazy above this size."""
+
+
+def floating(values: Values) -> Values:
+    """Integers as floats that hold them exactly."""
+    return values.astype(np.result_type(values.dtype, np.float32), copy=False)
+
+
+def take(values: Values, positions: Array, axis: int) -> Values:
+    return values[(slice(None),) * axis + (as_index(positions),)]
+
+
+def join(parts: list[Values], axis: int) -> Values:
+    if len(parts) == 1:
+        return parts[0]
+    eager = all(isinstance(part, np.ndarray) for part in parts)
+    return np.concatenate(parts, axis) if eager else da.concatenate(parts, axis)
+
+
+def as_lazy(values: Array) -> da.Array:
+    """Views of a four-dimensional array as chunks. ``from_array`` would copy it."""
+    chunks = step_chunks(values.shape, values.itemsize)
+    name = f"views-{uuid.uuid4().hex}"
+    indices = product(*(range(len(sizes)) for sizes in chunks))
+    parts = product(*map(layout.slices, chunks))
+    graph = {(name, *index): values[part] for index, part in zip(indices, parts, strict=True)}
+    return da.Array(graph, name, chunks, meta=values[:0, :0, :0, :0])
+
+
+def screened(values: Values) -> Values:
+    """The same values, checked as they are read, before arithmetic can hide a fill value."""
+    if isinstance(values, np.ndarray):
+        return screen(values)
+    return values.map_blocks(screen, meta=values._meta)
+
+
+def load(reader: Reader) -> Array:
+    """The whole array, in memory."""
+    whole = np.empty(reader.shape, np.result_type(reader.values.dtype, np.float32))
+    for region, values in reader.scan("values", _values):
+        whole[region] = values
+    return whole
+
+
+def _values(values: Array, _: Region) -> Array:
+    return values
+
+
+def step_chunks(shape: tuple[int, ...], itemsize: int = 8) -> Chunks:
+    """Chunks of whole steps of one member."""
+    length = layout.REGION_BYTES // (itemsize * shape[2] * shape[3])
+    return layout.even(shape[0], 1), layout.even(shape[1], length), shape[2:3], shape[3:]
+
+
+def chunks_of(values: Values | None, shape: tuple[int, ...]) -> Chunks | None:
+    """The chunks for a result that follows ``values``, or None to compute it at once."""
+    if isinstance(values, da.Array):
+        return layout.grown(values.chunks, 2**17, (3, 2, 1))
+    large = values is None and 8 * np.prod(shape) > LAZY_BYTES
+    return step_chunks(shape) if large else None
+
+
+def generate(
+    make: Callable[[Region], Array],
+    shape: tuple[int, ...],
+    chunks: Chunks | None,
+    dtype: Any = float,
+) -> Values:
+    """The array whose every region is ``make(region)``."""
+    if chunks is None:
+        return make(Region.covering(shape))
+    return da.map_blocks(
+        partial(_block, make, [layout.slices(sizes) for sizes in chunks]),
+        name=f"generate-{uuid.uuid4().hex}",
+        chunks=chunks,
+        meta=np.empty((0,) * 4, dtype),
+    )
+
+
+def _block(
+    make: Callable[[Region], Array], parts: list[list[slice]], block_id: tuple[int, ...] = ()
+) -> Array:
+    return make(Region(*(part[i] for part, i in zip(parts, block_id, strict=True))))
+
+
+def season_means(values: Values, season: Array, n_seasons: int) -> Values:
+    """Means over the first axis by season, skipping NaN, in double precision."""
+    if isinstance(values, np.ndarray):
+        return _means(_season_tally(values, season), n_seasons, values.shape[1:])
+    values = values.rechunk(layout.grown(values.chunks, 2**20, (0,)))
+    blocks, tag = values.to_delayed(), uuid.uuid4().hex
+    means = np.empty((1, *blocks.shape[1:]), object)
+    for index in np.ndindex(blocks.shape[1:]):
+        parts = [
+            delayed(_season_tally)(block, season[steps], dask_key_name=(f"tally-{tag}", i, *index))
+            for i, (block, steps) in enumerate(
+                zip(blocks[:, *index], layout.slices(values.chunks[0]), strict=True)
+            )
+        ]
+        while len(parts) > 1:
+            parts = [delayed(sum)(parts[i : i + 2], Tally()) for i in range(0, len(parts), 2)]
+        shape = tuple(sizes[i] for sizes, i in zip(values.chunks[1:], index, strict=True))
+        means[0, *index] = da.from_delayed(
+            delayed(_means)(parts[0], n_seasons, shape), (n_seasons, *shape), float
+        )
+    return da.block(means.tolist())
+
+
+def _season_tally(values: Array, season: Array) -> Tally:
+    values = screen(plain(values))
+    width = values.shape[-1] if values.ndim > 1 else 1
+    return tally(values.reshape(len(values), -1, width), Phase(season, np.zeros(len(season))), True)
+
+
+def _means(total: Tally, n_seasons: int, shape: tuple[int, ...]) -> Array:
+    means = np.full((n_seasons, *shape), np.nan)
+    for key, season in total.seasons.items():
+        means[key] = np.where(season.n > 0, season.mean, np.nan).reshape(shape)
+    return means
+
+
+def by_season(
+    values: Values, means: Values, season: Array, combine: Callable[..., Array]
+) -> Values:
+    """``combine(values, means[season])`` along the first axis, in the chunks of ``values``."""
+    if isinstance(values, np.ndarray):
+        return combine(values, np.asarray(means)[season]).astype(values.dtype)
+    index = tuple(range(values.ndim))
+    return da.blockwise(
+        partial(_with_season, combine),
+        index,
+        values,
+        index,
+        means,
+        (values.ndim, *index[1:]),
+        da.from_array(season, values.chunks[:1]),
+        index[:1],
+        concatenate=True,
+        meta=values._meta,
+    )
+
+
+def _with_season(
+    combine: Callable[..., Array], values: Array, means: Array, season: Array
+) -> Array:
+    return by_season(values, means, season, combine)
+
+
+def accumulate(steps: Values, history: Values, source: Array) -> Values:
+    """Undo differences along the first axis.
+
+    Step ``i`` is added to position ``source[i]`` of the history followed by the result.
+    """
+    parts, starts, done = [history], [0, len(history)], 0
+    while done < len(steps):
+        # Take at once every step whose source is known already: usually a year.
+        waiting = np.flatnonzero(source[done:] >= starts[-1])
+        stop = done + int(waiting[0]) if len(waiting) else len(steps)
+        wanted = source[done:stop]
+        first = int(np.searchsorted(starts, wanted.min(), "right")) - 1
+        parts.append(steps[done:stop] + take(join(parts[first:], 0), wanted - starts[first], 0))
+        starts.append(starts[-1] + stop - done)
+        done = stop
+    return join(parts[1:], 0)
+
+
+def lagged_covariance(values: Values, present: Array, past: Array) -> Values:
+    """Cov(y_t, y_{t-k}) of a ``(member, time, row, column)`` array, divided by T.
+
+    A gap counts as the cell's mean. The result is always chunked.
+    """
+    array = as_lazy(values) if isinstance(values, np.ndarray) else values
+    array = screened(array).astype(float)
+    side = min(values.shape[3], 2048)
+    tile = (max(1, 2048 // side), side)
+    array = array.rechunk((-1, layout.merged(array.chunks[1], 1024), *tile))
+    known = ~da.isnan(array)
+    zeroed = da.where(known, array, 0)
+    count = known.sum(axis=(0, 1))
+    mean = zeroed.sum(axis=(0, 1)) / da.where(count > 0, count, np.nan)
+    centred = da.where(known | (count == 0), array - mean, 0)
+    product_sum = da.tensordot(take(centred, present, 1), take(centred, past, 1), ((0, 1), (0, 1)))
+    return _Guarded.of(product_sum / known.any(axis=(2, 3)).sum())
+
+
+class _Guarded(da.Array):
+    """Refuses to be computed whole where it cannot fit. Any part of it is an ordinary array."""
+
+    @classmethod
+    def of(cls, array: da.Array) -> da.Array:
+        return cls(array.dask, array.name, array.chunks, meta=array._meta)
+
+    def __dask_postcompute__(self) -> Any:
+        require_memory(
+            2 * self.nbytes,
+            f"Computing the whole {format_bytes(self.nbytes)} lagged covariance",
+            "Select the cells that you need with .sel() or .isel() first, or write it out with "
+            ".to_zarr(). A fit never needs it.",
+        )
+        return super().__dask_postcompute__()

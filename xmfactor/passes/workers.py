@@ -1,0 +1,92 @@
+"""Where tasks run: on the active Dask client if there is one, else on local threads."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import dask.base
+import dask.threaded
+import numpy as np
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+_PARCEL_BYTES = 2**22
+"""Well under the size at which distributed warns of a large graph."""
+
+
+class Workers:
+    """Runs graphs. With ``local``, ignores any cluster, as the data is here already."""
+
+    def __init__(self, local: bool) -> None:
+        self.get: Any = (None if local else dask.base.get_scheduler()) or dask.threaded.get
+        owner = getattr(self.get, "__self__", None)
+        distributed = sys.modules.get("distributed")
+        self.client: Any = owner if distributed and isinstance(owner, distributed.Client) else None
+
+    @property
+    def threads(self) -> int:
+        if self.client is None:
+            return int(dask.config.get("num_workers", None) or CPU_COUNT)
+        return max(2, sum(self.client.nthreads().values()))
+
+    def share(self, value: object, smallest: int = _PARCEL_BYTES // 4) -> object:
+        """``value``, or a future that stands for it where it is too large to ride in a graph.
+
+        It travels in parcels, as ordinary tasks. Unlike scattered data, these can be run again
+        when a worker dies.
+        """
+        if self.client is None:
+            return value
+        data = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
+        if len(data) < smallest:
+            return value
+        parcels = [
+            self.client.submit(bytes, data[first : first + _PARCEL_BYTES], pure=False)
+            for first in range(0, len(data), _PARCEL_BYTES)
+        ]
+        return self.client.submit(_unpack, *parcels, pure=False)
+
+    def unload(self, graph: dict[Any, Any]) -> dict[Any, Any]:
+        """Send ahead the arrays that ``graph`` holds, as after ``.chunk()`` of loaded data."""
+        held = {key: getattr(node, "value", node) for key, node in graph.items()}
+        arrays = {key: value for key, value in held.items() if isinstance(value, np.ndarray)}
+        if self.client is None or sum(array.nbytes for array in arrays.values()) < _PARCEL_BYTES:
+            return graph
+        return graph | {key: self.share(array, 0) for key, array in arrays.items()}
+
+
+def _unpack(*parcels: bytes) -> object:
+    return pickle.loads(b"".join(parcels))
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _Limit:
+    lock = threading.Lock()
+    users = 0
+    limiter: Any = None
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS threads from multiplying with Dask's. The last user restores the setting."""
+    with _Limit.lock:
+        if not _Limit.users:
+            _Limit.limiter = _controller().limit(limits=1, user_api="blas")
+        _Limit.users += 1
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.users -= 1
+            if not _Limit.users:
+                _Limit.limiter.restore_original_limits()

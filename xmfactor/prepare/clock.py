@@ -1,0 +1,168 @@
+"""A time axis as whole numbers of steps, worked out once from its stamps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xmfactor.core.linalg import Array
+from xmfactor.errors import InputError
+from xmfactor.prepare.calendars import DAY, Scale, scale_of
+
+_JITTER_DAYS = 6
+
+
+def time_order(time: xr.DataArray) -> Array:
+    """The positions that sort ``time``. Duplicate stamps are an error."""
+    numbers = scale_of(time).numbers
+    order = np.argsort(numbers, kind="stable")
+    repeated = order[1:][np.diff(numbers[order]) == 0]
+    if len(repeated):
+        shown = list(dict.fromkeys(str(stamp) for stamp in time.values[repeated]))
+        raise InputError(
+            f"{time.name!r} has {len(repeated)} duplicate stamps: {', '.join(shown[:4])}"
+            f"{', ...' if shown[4:] else ''}. Files may overlap. Keep the first of each with "
+            f"data.drop_duplicates({time.name!r})."
+        )
+    return order
+
+
+@dataclass(frozen=True)
+class Clock:
+    """``ticks`` numbers the stamps so that neighbouring steps differ by one, and gaps by more."""
+
+    name: str
+    scale: Scale
+    ticks: Array
+    step: float
+    """The mean length of a step, in the units of ``scale``."""
+    months: int
+    """Calendar months per step, or 0 where steps are a fixed length of time."""
+
+    @classmethod
+    def of(cls, time: xr.DataArray) -> Clock:
+        """Read a sorted time coordinate."""
+        scale, name = scale_of(time), str(time.name)
+        if len(scale.numbers) < 2:
+            raise InputError(f"{name!r} has a single step: a time series is needed.")
+        if (months := _whole_months(scale)) is not None:
+            assert scale.calendar is not None
+            stride = int(np.gcd.reduce(np.diff(months)))
+            ticks = (months - months[0]) // stride
+            return cls(name, scale, ticks, stride * scale.calendar.year / 12, stride)
+        gaps = np.diff(scale.numbers)
+        for guess in (gaps.min(), np.median(gaps)):
+            near = np.abs(gaps / guess - 1) < 0.15
+            counts = gaps / (gaps[near].mean() if near.any() else guess)
+            off = np.abs(counts - np.round(counts))
+            if counts.min() > 0.55 and np.mean(off < 0.15) >= 0.8 and off[counts < 10].max() < 0.42:
+                ticks = np.append(0, np.cumsum(np.round(counts))).astype(int)
+                return cls(name, scale, ticks, float(np.ptp(scale.numbers) / ticks[-1]), 0)
+        raise uneven_axis(name, time.values, gaps)
+
+    @property
+    def steps_per_year(self) -> float | None:
+        if not self.scale.timed:
+            return None
+        return (self.scale.calendar.year if self.scale.calendar else 365.2425 * DAY) / self.step
+
+    @property
+    def steps_per_day(self) -> int:
+        """For dates a whole fraction of a day apart. Else 0."""
+        count = DAY / self.step
+        return (
+            round(count) if self.scale.calendar and abs(count - round(count)) < 1e-3 * count else 0
+        )
+
+    @property
+    def frequency(self) -> str:
+        per_year = self.steps_per_year
+        if per_year is None:
+            return ""
+        names = {1: "annual", 4: "quarterly", 12: "monthly", 52: "weekly"}
+        if count := self.steps_per_day:
+            return {1: "daily", 24: "hourly"}.get(count, f"{24 / count:g}-hourly")
+        return names.get(round(per_year), f"every {self.step / DAY:.3g} days")
+
+    def ticks_of(self, time: xr.DataArray) -> Array:
+        """The ticks of other data's sorted stamps."""
+        other = scale_of(time)
+        if other.kind != self.scale.kind:
+            raise InputError(
+                f"The fit's time axis holds {self.scale.kind}, but the new one holds "
+                f"{other.kind}. Give both the same kind, for instance with convert_calendar()."
+            )
+        exact = self.position(other.numbers)
+        ticks = np.round(exact).astype(int)
+        # Daily data stamped at noon and at midnight are the same days.
+        if self.steps_per_day == 1 and np.ptp(self.scale.numbers % DAY) < 3600:
+            ticks = exact = (other.numbers // DAY - self.scale.numbers[0] // DAY).astype(int)
+        gaps = np.diff(ticks)
+        coarser = (
+            len(gaps) > 3 and gaps.min() > 1 and self.step < 25 * DAY <= gaps.min() * self.step
+        )
+        if np.any(gaps == 0) or np.any(np.abs(exact - ticks) > 0.3) or coarser:
+            raise InputError(
+                f"The stamps of {self.name!r} do not fall on the fit's {self.frequency or 'own'} "
+                "steps. Resample the new data as the training data was."
+            )
+        return ticks
+
+    def position(self, numbers: Array) -> Array:
+        if self.months and self.scale.calendar:
+            months = self.scale.calendar.split(np.append(self.scale.numbers[0], numbers))[0]
+            return (months[1:] - months[0]) / self.months
+        return _extend(numbers, self.scale.numbers, self.ticks, 1 / self.step)
+
+    def numbers_at(self, ticks: Array) -> Array:
+        """The times of any ticks, placed within their months as the known stamps are."""
+        calendar = self.scale.calendar
+        if not (self.months and calendar):
+            return _extend(ticks, self.ticks, self.scale.numbers, self.step)
+        known, offset, length = calendar.split(self.scale.numbers)
+        months = known[0] + ticks * self.months
+        start = calendar.month_start(months)
+        size = calendar.month_start(months + 1) - start
+        if np.ptp(offset) >= 1 and np.ptp(length - offset) < 1:
+            return start + size - (length - offset)[-1]
+        if np.ptp(offset) >= 1 and np.ptp(offset / length) < 1e-5:
+            return start + np.round(size * np.median(offset / length))
+        latest = np.full(12, offset[-1])
+        latest[known % 12] = offset
+        into = latest[months % 12]
+        return start + np.where(into < size, into, size - DAY + into % DAY)
+
+
+def _extend(points: Array, known: Array, values: Array, slope: float) -> Array:
+    """Interpolate, and carry on at ``slope`` beyond the ends."""
+    return (
+        np.interp(points, known, values) + (points - np.clip(points, known[0], known[-1])) * slope
+    )
+
+
+def _whole_months(scale: Scale) -> Array | None:
+    """The month of each stamp, if the steps are calendar months."""
+    if scale.calendar is None:
+        return None
+    months, offset, length = scale.calendar.split(scale.numbers)
+    if np.any(np.diff(months) == 0):
+        return None
+    drift = min(np.ptp(offset), np.ptp(length - offset))
+    if np.ptp(np.diff(scale.numbers)) < 1:
+        # Equal steps, such as 30 or 365 days, drift through the months unless they stay put.
+        return months if drift < 1 else None
+    return months if drift <= _JITTER_DAYS * DAY or np.mean(np.diff(months) == 1) > 0.8 else None
+
+
+def uneven_axis(name: str, stamps: Array, gaps: Array) -> InputError:
+    short, usual = int(np.argmin(gaps)), int(np.argsort(gaps)[len(gaps) // 2])
+    if gaps[short] == gaps[usual]:
+        short = int(np.argmax(gaps))
+    return InputError(
+        f"The time axis {name!r} is uneven, so lags have no meaning: it steps from "
+        f"{stamps[short]} to {stamps[short + 1]}, but also from {stamps[usual]} to "
+        f"{stamps[usual + 1]}. Select or resample evenly spaced steps, or treat the steps as "
+        f"consecutive with data.drop_vars({name!r})."
+    )

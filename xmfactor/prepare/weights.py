@@ -1,0 +1,84 @@
+"""Area weights."""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xmfactor.core.linalg import Array
+from xmfactor.errors import InputError, InputTypeError, check_choice
+from xmfactor.prepare.axes import geographic
+from xmfactor.prepare.field import align_grid
+from xmfactor.prepare.frame import Frame
+
+Weights: TypeAlias = Literal["coslat"] | xr.DataArray | None
+
+_NEGLIGIBLE = 1e-7
+"""Of the largest root weight. A pole's row is raised to this, so that it can be recovered."""
+
+
+def cell_weights(weights: Weights, frame: Frame) -> Array:
+    """One weight for each cell. NaN is allowed, for cells that hold no data."""
+    if weights is None:
+        return np.ones(frame.shape[2:])
+    if isinstance(weights, str):
+        check_choice("weights", weights, ("coslat",))
+        weights = _cosine_of_latitude(frame)
+    if not isinstance(weights, xr.DataArray):
+        raise InputTypeError(
+            f"weights must be 'coslat' or a DataArray of cell areas, not {type(weights).__name__}."
+        )
+    grid = dict(zip(frame.dims[2:], frame.shape[2:], strict=True))
+    weights = weights.squeeze([d for d in weights.dims if d not in grid and weights.sizes[d] == 1])
+    if not set(weights.dims) <= set(grid):
+        raise InputError(
+            f"weights has the dimensions {weights.dims}, but may only have {tuple(grid)}."
+        )
+    values = (
+        align_grid(weights, frame, "weights array").variable.set_dims(grid).values.astype(float)
+    )
+    largest = np.max(values, initial=0, where=~np.isnan(values))
+    # cos(90 degrees) is slightly negative in single precision.
+    if not 0 < largest < np.inf or np.any(values < -1e-6 * largest):
+        raise InputError("weights must be finite, none negative, and not all zero.")
+    return np.maximum(values, 0)
+
+
+def _cosine_of_latitude(frame: Frame) -> xr.DataArray:
+    latitude = geographic(frame.coords, "row")
+    if latitude is None:
+        raise InputError(
+            f"weights='coslat' needs a latitude, and none of the coordinates {list(frame.coords)} "
+            "is one. Give it the attribute units='degrees_north', or pass the cell areas."
+        )
+    degrees = latitude.astype(float)
+    if str(latitude.attrs.get("units", "")).lower().startswith("rad"):
+        degrees = degrees * 180 / np.pi
+    # Curvilinear grids leave fill values in the coordinates of their land blocks.
+    degrees = degrees.where(abs(degrees) < 1e15)
+    if float(abs(degrees).max()) > 90.01:
+        raise InputError(
+            f"weights='coslat' took {latitude.name!r} for latitude, but it reaches "
+            f"{float(abs(degrees).max()):g}. Pass the cell areas instead."
+        )
+    return degrees.copy(data=np.maximum(np.cos(np.deg2rad(degrees.values)), 0))
+
+
+def root_weights(weights: Array, observed: Array) -> tuple[Array, Array]:
+    """The factor for each cell, and the factor that undoes it.
+
+    A whole row of no weight scales its loading too, and so can be undone. A lone cell cannot.
+    """
+    if unweighted := int(np.sum(np.isnan(weights) & observed)):
+        raise InputError(
+            f"weights is NaN in {unweighted} cells that hold data. Use weights.fillna(0) to "
+            "leave them out of the fit."
+        )
+    root = np.sqrt(np.nan_to_num(weights))
+    floor = _NEGLIGIBLE * root.max()
+    tiny = root < floor
+    lone = tiny & ~(tiny.all(axis=0, keepdims=True) | tiny.all(axis=1, keepdims=True))
+    root = np.maximum(root, floor)
+    return root, np.where(lone, 0, 1 / root)

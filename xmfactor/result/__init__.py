@@ -1,0 +1,1 @@
+"""FactorFit: labels put back on arrays, forecasts, backtests, and saving and loading."""

@@ -1,0 +1,155 @@
+"""From factors to fields, and from new fields to factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmfactor.core.baseline import Baseline, Phase
+from xmfactor.core.lags import locate
+from xmfactor.core.linalg import Array, Pair
+from xmfactor.errors import InputError, InputTypeError
+from xmfactor.passes import lazy
+from xmfactor.passes.anomalies import filter_steps
+from xmfactor.passes.layout import Chunks, Region
+from xmfactor.passes.reader import Reader, Values
+from xmfactor.prepare.field import Field, in_time_order
+from xmfactor.prepare.frame import Frame
+from xmfactor.result.record import Record
+from xmfactor.result.source import Source
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """Makes any region of A X P' in the input's units, with the baseline if given a phase."""
+
+    loadings: Pair
+    factors: Array
+    baseline: Baseline
+    phase: Phase | None
+
+    def weighted(self, region: Region) -> Array:
+        rows, cols = self.loadings[0][region.rows], self.loadings[1][region.cols]
+        return rows @ self.factors[region.members, region.steps] @ cols.T
+
+    def __call__(self, region: Region) -> Array:
+        values = self.baseline.unscale(self.weighted(region), region.cells)
+        if self.phase is not None:
+            values += self.baseline.expected(self.phase.at(region.steps), region.cells)
+        return values
+
+
+def synthesize(
+    record: Record, factors: Array, ticks: Array | None, chunks: Chunks | None
+) -> Values:
+    """The common component, plus the mean, climatology and trend at ``ticks`` if given."""
+    phase = None if ticks is None else record.schedule.phase(ticks)
+    shape = (*factors.shape[:2], *record.frame.shape[2:])
+    return lazy.generate(Synthesis(record.loadings, factors, record.baseline, phase), shape, chunks)
+
+
+def stored_period(record: Record) -> tuple[Array, Array]:
+    """The ticks and values of the training data's last period."""
+    ticks = record.schedule.clock.ticks
+    return ticks[record.schedule.last_period(ticks)], record.arrays["last_period"]
+
+
+def continues(record: Record, frame: Frame, ticks: Array) -> bool:
+    """Whether other data is of the same members, and later, so that it may continue the record."""
+    ours = record.input_frame
+    member = ours.dims.member
+    same = frame.shape[0] == ours.shape[0] and (
+        member not in frame.coords or frame.coords[member].equals(ours.coords.get(member))
+    )
+    return bool(same and ours.has_time and ticks[0] > record.schedule.clock.ticks[0])
+
+
+def modelled_series(record: Record, source: Source) -> tuple[Field, Array]:
+    """New data as the model takes it, differenced if the fit was, and the ticks of its steps."""
+    schedule, field = record.schedule, source.field
+    if not schedule.pairs:
+        return field, source.ticks
+    values, ticks = lazy.screened(field.values), source.ticks
+    if ticks[-1] > schedule.clock.ticks[-1] and continues(record, field.frame, ticks):
+        known, stored = stored_period(record)
+        older = np.flatnonzero(known < ticks[0])
+        values, ticks = lazy.join([stored[:, older], values], 1), np.append(known[older], ticks)
+    earlier = locate(schedule.before(source.ticks), ticks)
+    steps = np.flatnonzero(earlier >= 0)
+    if not len(steps):
+        raise InputError(
+            "The fit is of seasonal differences, and no step of the new data has one a period "
+            f"earlier. Include the {schedule.period_steps} steps before those that you want."
+        )
+    change = lazy.take(field.values, steps, 1) - lazy.take(values, earlier[steps], 1)
+    return Field(field.frame.at(steps), change), source.ticks[steps]
+
+
+def factors_of(record: Record, field: Field, ticks: Array) -> Array:
+    cleaner = record.cleaner(record.schedule.phase(ticks))
+    return filter_steps(Reader(field.values), cleaner, record.pair("@_filter"))
+
+
+def open_factors(factors: object, record: Record) -> tuple[Frame, Array]:
+    """Labelled factors as ``(member, time, ., .)``. Any that were selected away count as zero."""
+    if not isinstance(factors, xr.DataArray):
+        raise InputTypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
+    frame = record.frame
+    member, time = frame.dims[:2]
+    labels: dict[Any, Array] = {
+        frame.own(dim): np.arange(1, count + 1)
+        for dim, count in zip(("row_factor", "col_factor"), record.rank, strict=True)
+    }
+    for dim in (time, *labels):
+        if dim not in factors.dims and (dim == time or dim in factors.coords):
+            factors = factors.expand_dims(dim)
+    member = member if member in factors.dims else None
+    wanted = [dim for dim in (member, time, *labels) if dim is not None]
+    fits = set(factors.dims) == set(wanted) and all(
+        np.isin(factors[dim], known).all()
+        if dim in factors.coords
+        else factors.sizes[dim] == len(known)
+        for dim, known in labels.items()
+    )
+    if not fits:
+        raise InputError(
+            f"factors must have the dimensions {tuple(wanted)} and the fit's rank {record.rank}, "
+            f"but has the sizes {dict(factors.sizes)}."
+        )
+    factors = in_time_order(factors.reindex(labels, fill_value=0).transpose(*wanted), time)
+    values = np.asarray(factors.values if member else factors.values[None], float)
+    coords = frame.coords.drop_dims([d for d in frame.dims[:2] if d], errors="ignore")
+    along = {
+        n: c.variable for n, c in factors.coords.items() if c.ndim and set(c.dims) <= {member, time}
+    }
+    order = tuple(dim for dim in frame.order if dim != frame.dims.member or member)
+    shape = (*values.shape[:2], *frame.shape[2:])
+    dims = frame.dims._replace(member=member)
+    return Frame(frame.name, frame.attrs, dims, order, shape, coords.assign_coords(along)), values
+
+
+def undifferenced(
+    record: Record, change: Values, frame: Frame, ticks: Array, source: Source | None
+) -> Values:
+    """Add each step to the value a period earlier: observed if known, else its own result."""
+    schedule = record.schedule
+    wanted = schedule.before(ticks)
+    if source is not None and source.field.frame.shape[0] == frame.shape[0]:
+        found = locate(wanted, source.ticks)
+        steps = np.unique(found[found >= 0])
+        known, start = source.ticks[steps], source.starting_values(steps, schedule)
+    else:
+        known, start = stored_period(record)
+        known = known if continues(record, frame, ticks) else known[:0]
+        start = start[:, : len(known)]
+    given, own = locate(wanted, known), locate(wanted, ticks)
+    if np.any((given < 0) & (own < 0)):
+        raise InputError(
+            "The fit is of seasonal differences, so undoing them needs the input one period "
+            f"before {frame.time.values[(given < 0) & (own < 0)][0]}. Pass it as history=."
+        )
+    positions = np.where(given >= 0, given, own + len(known))
+    return lazy.accumulate(change.swapaxes(0, 1), start.swapaxes(0, 1), positions).swapaxes(0, 1)

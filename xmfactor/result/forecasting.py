@@ -1,0 +1,225 @@
+"""Forecasts of the field, with intervals, from the end of the training data or of newer data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xmfactor.core.baseline import Baseline, Phase
+from xmfactor.core.dynamics import Dynamics
+from xmfactor.core.lags import locate
+from xmfactor.core.linalg import Array, Pair
+from xmfactor.passes import lazy
+from xmfactor.passes.layout import Region
+from xmfactor.prepare.field import Field
+from xmfactor.prepare.frame import Frame
+from xmfactor.prepare.preparation import Schedule
+from xmfactor.result.fields import continues, factors_of, modelled_series, stored_period
+from xmfactor.result.record import Record
+from xmfactor.result.source import Source
+
+_RECENT = 12
+"""Steps before the origin that set the state. More than the order, to bridge empty steps."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is known when a forecast is issued."""
+
+    frame: Frame
+    tick: int
+    factors: Array
+    """(member, the last few ticks, factor), NaN where unknown."""
+    residual: Array
+    period: tuple[Array, Array] | None
+    """For seasonal differences: the ticks and values that the coming ones start from."""
+
+
+def _recent(factors: Array, ticks: Array, last: int) -> Array:
+    found = locate(last + np.arange(1 - _RECENT, 1), ticks)
+    flat = factors.reshape(*factors.shape[:2], factors.shape[2] * factors.shape[3])
+    return np.where(found[:, None] >= 0, flat[:, found], np.nan)
+
+
+def training_origin(record: Record) -> Origin:
+    schedule = record.schedule
+    last = int(schedule.clock.ticks[-1])
+    return Origin(
+        record.input_frame,
+        last,
+        _recent(record.arrays["factors"], schedule.ticks, last),
+        record.arrays["last_residual"] * (schedule.ticks[-1] == last),
+        stored_period(record) if schedule.pairs else None,
+    )
+
+
+def later_origin(record: Record, source: Source) -> Origin:
+    """The end of ``source``. Only its last steps are read."""
+    schedule, last = record.schedule, int(source.ticks[-1])
+    field, ticks = modelled_series(record, source)
+    steps = np.flatnonzero(ticks > min(last - _RECENT, ticks[-1] - 1))
+    field, ticks = field.at(steps), ticks[steps]
+    field = Field(field.frame, np.asarray(field.values))
+    factors = factors_of(record, field, ticks)
+    recipe = record.cleaner(schedule.phase(ticks[-1:])).recipe
+    rows, cols = record.loadings
+    anomalies = np.concatenate([recipe.anomalies(run[-1:], slice(None)) for run in field.values])
+    residual = np.nan_to_num(anomalies - rows @ factors[:, -1] @ cols.T) * (ticks[-1] == last)
+    recent = _recent(factors, ticks, last)
+    linked = continues(record, source.field.frame, source.ticks)
+    if linked:
+        trained = _recent(record.arrays["factors"], schedule.ticks, last)
+        recent = np.where((last + np.arange(1 - _RECENT, 1) < ticks[0])[:, None], trained, recent)
+    period = None
+    if schedule.pairs:
+        known, values = (
+            source.ticks[schedule.last_period(source.ticks)],
+            source.last_period(schedule),
+        )
+        if linked:
+            old_ticks, old = stored_period(record)
+            older = old_ticks < source.ticks[0]
+            known, values = np.append(old_ticks[older], known), np.hstack([old[:, older], values])
+        period = known, values
+    return Origin(source.field.frame, last, recent, residual, period)
+
+
+def future_ticks(schedule: Schedule, origin: Origin, steps: int) -> Array:
+    """The next steps, leaving out any season that the record does not have."""
+    count = steps
+    while True:
+        ticks = origin.tick + 1 + np.arange(count)
+        if schedule.seasons:
+            ticks = ticks[schedule.seasons.index(ticks) >= 0]
+        elif origin.period:
+            ticks = ticks[schedule.latest_before(ticks, origin.period[0]) >= 0]
+        if len(ticks) >= steps:
+            return ticks[:steps]
+        count *= 2
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Makes any region of a forecast. A seasonal difference adds up the steps of its chain."""
+
+    loadings: Pair
+    baseline: Baseline
+    phase: Phase
+    leads: Array
+    factors: Array
+    """(member, step, row factor, column factor)"""
+    responses: Array
+    noise: Array
+    residual: Array
+    persistence: Array
+    deviation: Array
+    chains: list[list[int]]
+    starts: Array | None
+    start_of: Array
+
+    def mean(self, region: Region) -> Array:
+        rows, cols = self.loadings[0][region.rows], self.loadings[1][region.cols]
+        cells, result = region.cells, np.empty(region.shape)
+        for local, step in enumerate(range(region.steps.start, region.steps.stop)):
+            chain = np.array(self.chains[step])
+            value = rows @ self.factors[region.members, chain].sum(axis=1) @ cols.T
+            carried = np.sum(self.persistence[cells] ** self.leads[chain, None, None], axis=0)
+            value += carried * self.residual[region.members, *cells]
+            value = self.baseline.unscale(value, cells)
+            value += self.baseline.expected(self.phase.at(chain), cells).sum(axis=0)
+            if self.starts is not None:
+                value += self.starts[region.members, self.start_of[step], *cells]
+            result[:, local] = value
+        return result
+
+    def bound(self, quantile: float, region: Region) -> Array:
+        steps = range(region.steps.start, region.steps.stop)
+        spread = np.stack([self._deviation(self.leads[self.chains[s]], region) for s in steps])
+        return self.mean(region) + quantile * self.baseline.unscale(spread, region.cells)
+
+    def _deviation(self, leads: Array, region: Region) -> Array:
+        """The standard deviation of the summed errors at ``leads``, in the weighted space."""
+        rows, cols = self.loadings[0][region.rows], self.loadings[1][region.cols]
+        effects = np.zeros((leads.max(), *self.noise.shape))
+        for lead in leads:
+            effects[:lead] += self.responses[:lead][::-1]
+        rank = rows.shape[1], cols.shape[1]
+        covariance = np.tensordot(effects, self.noise @ effects, ((0, 1), (0, 1)))
+        by_row = np.einsum(
+            "ia,ajbk,ib->ijk", rows, covariance.reshape(*rank, *rank), rows, optimize=True
+        )
+        common = np.einsum(
+            "ijk,ljk->il", by_row, cols[:, :, None] * cols[:, None, :], optimize=True
+        )
+        slope = self.persistence[region.cells]
+        own = sum(
+            slope ** abs(first - second) - slope ** (first + second)
+            for first in leads
+            for second in leads
+        )
+        return np.sqrt(np.maximum(common + own * self.deviation[region.cells] ** 2, 0))
+
+
+def predict(
+    record: Record, origin: Origin, ticks: Array, dynamics: Dynamics, persistence: Array
+) -> Prediction:
+    schedule, leads = record.schedule, ticks - origin.tick
+    chains, start_of = [[step] for step in range(len(ticks))], np.zeros(len(ticks), int)
+    if origin.period:
+        start_of = schedule.latest_before(ticks, origin.period[0])
+        for step, earlier in enumerate(locate(schedule.before(ticks), ticks)):
+            if earlier >= 0:
+                chains[step] += chains[earlier]
+    factors = dynamics.run(origin.factors, int(leads[-1]))[:, leads - 1]
+    return Prediction(
+        record.loadings,
+        record.baseline,
+        schedule.phase(ticks),
+        leads,
+        factors.reshape(*factors.shape[:2], *record.rank),
+        dynamics.responses(int(leads[-1])),
+        dynamics.noise,
+        origin.residual,
+        persistence,
+        record.arrays["residual_deviation"],
+        chains,
+        origin.period[1] if origin.period else None,
+        start_of,
+    )
+
+
+def carried(record: Record, kind: str) -> Array:
+    """Only the automatic dynamics carry each cell's residual forward."""
+    return record.arrays["residual_persistence"] * (kind == "auto")
+
+
+def forecast_dataset(
+    record: Record, origin: Origin, steps: int, dynamics: Dynamics, kind: str, level: float
+) -> xr.Dataset:
+    clock = record.schedule.clock
+    ticks = future_ticks(record.schedule, origin, steps)
+    prediction = predict(record, origin, ticks, dynamics, carried(record, kind))
+    frame = origin.frame.with_times(
+        clock.scale.labels(clock.numbers_at(ticks)), record.input_frame.time.attrs
+    )
+    quantile = float(special.ndtri((1 + level) / 2))
+    parts = {
+        "forecast": (prediction.mean, "forecast"),
+        "lower": (partial(prediction.bound, -quantile), f"lower bound of the {level:.0%} interval"),
+        "upper": (partial(prediction.bound, quantile), f"upper bound of the {level:.0%} interval"),
+    }
+    chunks = lazy.chunks_of(None, frame.shape)
+    history = f"{record.history}.forecast({steps}, dynamics={kind!r})"
+    variables = {
+        frame.own(name): frame.field(
+            lazy.generate(make, frame.shape, chunks), f"{text} of {frame.title}", history, False
+        )
+        for name, (make, text) in parts.items()
+    }
+    lead = (frame.dims.time, ticks - origin.tick, {"long_name": "steps ahead", "units": "1"})
+    attrs = {"dynamics": dynamics.name, "level": level, "history": f"xmfactor: {history}"}
+    return xr.Dataset(variables, attrs=attrs).assign_coords({frame.own("lead"): lead})
