@@ -5,7 +5,7 @@ Importing this package registers the ``mfactor`` accessor on xarray's Dataset an
 
 from importlib import metadata
 
-from xmfactor import accessor
+from xmfactor import accessor, datasets
 from xmfactor.errors import (
     ConvergenceWarning,
     FitWarning,
@@ -30,6 +30,7 @@ __all__ = [
     "TooLargeError",
     "WhiteNoiseRule",
     "accessor",
+    "datasets",
     "fit",
     "load",
     "simulate",
