@@ -39,7 +39,7 @@ class Origin:
     """For seasonal differences: the ticks and values that the coming ones start from."""
 
 
-def _recent(factors: Array, ticks: Array, last: int) -> Array:
+def recent_factors(factors: Array, ticks: Array, last: int) -> Array:
     found = locate(last + np.arange(1 - _RECENT, 1), ticks)
     flat = factors.reshape(*factors.shape[:2], factors.shape[2] * factors.shape[3])
     return np.where(found[:, None] >= 0, flat[:, found], np.nan)
@@ -51,7 +51,7 @@ def training_origin(record: Record) -> Origin:
     return Origin(
         record.input_frame,
         last,
-        _recent(record.arrays["factors"], schedule.ticks, last),
+        recent_factors(record.arrays["factors"], schedule.ticks, last),
         record.arrays["last_residual"] * (schedule.ticks[-1] == last),
         stored_period(record) if schedule.pairs else None,
     )
@@ -69,10 +69,10 @@ def later_origin(record: Record, source: Source) -> Origin:
     rows, cols = record.loadings
     anomalies = np.concatenate([recipe.anomalies(run[-1:], slice(None)) for run in field.values])
     residual = np.nan_to_num(anomalies - rows @ factors[:, -1] @ cols.T) * (ticks[-1] == last)
-    recent = _recent(factors, ticks, last)
+    recent = recent_factors(factors, ticks, last)
     linked = continues(record, source.field.frame, source.ticks)
     if linked:
-        trained = _recent(record.arrays["factors"], schedule.ticks, last)
+        trained = recent_factors(record.arrays["factors"], schedule.ticks, last)
         recent = np.where((last + np.arange(1 - _RECENT, 1) < ticks[0])[:, None], trained, recent)
     period = None
     if schedule.pairs:
