@@ -5,7 +5,7 @@ Importing this package registers the ``mfactor`` accessor on xarray's Dataset an
 
 from importlib import metadata
 
-from xmfactor import accessor, datasets
+from xmfactor import accessor, datasets, plot
 from xmfactor.errors import (
     ConvergenceWarning,
     FitWarning,
@@ -33,6 +33,7 @@ __all__ = [
     "datasets",
     "fit",
     "load",
+    "plot",
     "simulate",
     "subspace_distance",
 ]

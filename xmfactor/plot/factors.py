@@ -1,0 +1,199 @@
+"""The factors one by one: their patterns, series and spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from xmfactor.core.lags import Lags
+from xmfactor.core.linalg import Array
+from xmfactor.errors import InputError, InputTypeError, check_count
+from xmfactor.plot import canvas
+from xmfactor.plot.canvas import BLUE, GREY, WIDTH, Panels, Target
+from xmfactor.plot.grid import Colours, Grid, colour_bar
+from xmfactor.plot.timeline import Timeline
+from xmfactor.prepare.calendars import DAY
+from xmfactor.prepare.clock import Clock
+from xmfactor.result.record import Record
+from xmfactor.result.summary import leading_factors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Selection: TypeAlias = int | tuple[int, int] | Sequence[tuple[int, int]]
+"""So many leading factors, or the ``(row_factor, col_factor)`` labels of one or several."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    record: Record
+    row: int
+    col: int
+
+    @property
+    def title(self) -> str:
+        share = self.record.arrays["explained_variance_ratio"][self.row, self.col]
+        percent = f"{share:.1%}" if abs(share) >= 0.001 else "under 0.1%"
+        return f"({self.row + 1}, {self.col + 1}): {percent} of variance"
+
+    @property
+    def runs(self) -> Array:
+        """(member, step)"""
+        return self.record.arrays["factors"][:, :, self.row, self.col]
+
+    @property
+    def deviation(self) -> float:
+        return float(np.nanstd(self.runs))
+
+    def draw_pattern(self, ax: Axes, grid: Grid) -> None:
+        # One map at a time: all of a large grid's patterns together may not fit in memory.
+        rows, cols = self.record.loadings
+        outer = np.outer(rows[:, self.row], cols[:, self.col]) * self.deviation
+        pattern = self.record.baseline.unscale(outer)
+        mesh = grid.draw(ax, pattern, Colours.centred(pattern))
+        units = canvas.units_of(self.record.frame.attrs)
+        colour_bar(ax, mesh, f"{units} per s.d.".strip())
+        canvas.entitle(ax, self.title)
+
+    def draw_series(self, ax: Axes, timeline: Timeline, unit: float, label: str) -> None:
+        timeline.draw(ax, self.record.schedule.ticks, self.runs / unit, BLUE)
+        canvas.zero_line(ax)
+        timeline.dress(ax)
+        canvas.label_y(ax, label)
+
+
+def select(record: Record, selection: Selection) -> list[Factor]:
+    if isinstance(selection, Integral):
+        leading = leading_factors(record, check_count("factors", selection))
+        return [Factor(record, row - 1, col - 1) for row, col, *_ in leading]
+    labels = np.atleast_2d(np.array(selection, object))
+    if labels.shape[1:] != (2,) or not all(isinstance(n, Integral) for n in labels.flat):
+        raise InputTypeError(
+            f"factors must be a count, a pair such as (1, 2) or a list of pairs, not {selection!r}."
+        )
+    for row, col in labels:
+        if not (1 <= row <= record.rank[0] and 1 <= col <= record.rank[1]):
+            raise InputError(
+                f"There is no factor ({row}, {col}): labels run from (1, 1) to the rank, "
+                f"{record.rank}."
+            )
+    return [Factor(record, row - 1, col - 1) for row, col in labels]
+
+
+def subject(record: Record) -> str:
+    """What was modelled."""
+    kinds = {"anomaly": " (anomalies)", "difference": " (seasonal differences)", None: ""}
+    return f"{record.frame.title}{kinds[record.settings.seasonal]}"
+
+
+def no_factors(record: Record, ax: Target) -> Figure:
+    return canvas.notice(
+        f"The rank is (0, 0): {record.frame.title} has no factors to draw. "
+        f"{record.settings.rank_reason}",
+        ax,
+    )
+
+
+def _heading(record: Record, what: str, shown: int) -> str:
+    total = record.rank[0] * record.rank[1]
+    part = f": {shown} of {total}" if shown < total else ""
+    return f"{what} of {subject(record)}{part}"
+
+
+def overview(record: Record, chosen: list[Factor]) -> Figure:
+    grid, timeline = Grid.of_frame(record.frame), Timeline.of(record)
+    height = grid.panel_height(3.6)
+    map_width = min(3.6, (height - 0.45) / grid.shape)
+    title = _heading(record, "Patterns and factors", len(chosen))
+    figure = canvas.new_figure(WIDTH, len(chosen) * height + 0.5 + grid.label_room, title)
+    axes = figure.subplots(len(chosen), 2, squeeze=False, width_ratios=(map_width, 6.9 - map_width))
+    for factor, (left, right) in zip(chosen, axes, strict=True):
+        factor.draw_pattern(left, grid)
+        factor.draw_series(right, timeline, factor.deviation or 1, "factor [s.d.]")
+    return Panels(figure, list(axes.flat), list(axes[:-1].flat)).finish()
+
+
+def patterns(record: Record, chosen: list[Factor], ax: Target) -> Figure:
+    grid = Grid.of_frame(record.frame)
+    columns = min(len(chosen), 2 if grid.shape < 0.6 or len(chosen) == 4 or grid.y.labels else 3)
+    width = WIDTH / max(columns, 1.5)
+    size = width, grid.panel_height(width - 1.3) + grid.label_room * columns / len(chosen)
+    panels = Panels.grid(ax, len(chosen), columns, size, _heading(record, "Patterns", len(chosen)))
+    for factor, panel in zip(chosen, panels.axes, strict=True):
+        factor.draw_pattern(panel, grid)
+    return panels.finish()
+
+
+def series(record: Record, chosen: list[Factor], ax: Target) -> Figure:
+    columns = 1 if len(chosen) <= 4 else 2
+    title = _heading(record, "Factors", len(chosen))
+    panels = Panels.grid(ax, len(chosen), columns, (WIDTH / columns, 1.5), title)
+    timeline = Timeline.of(record)
+    label = canvas.with_units("factor", canvas.units_of(record.units("factor")))
+    for factor, panel in zip(chosen, panels.axes, strict=True):
+        factor.draw_series(panel, timeline, 1, label)
+        canvas.entitle(panel, factor.title)
+    return panels.finish()
+
+
+def spectra(record: Record, chosen: list[Factor], ax: Target) -> Figure:
+    from matplotlib import ticker
+
+    columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
+    title = _heading(record, "Spectra of the factors", len(chosen))
+    panels = Panels.grid(ax, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1), title)
+    known, lags = record.known_factors()
+    unit, steps = _time_unit(record.schedule.clock)
+    for factor, panel in zip(chosen, panels.axes, strict=True):
+        values = known[:, factor.row, factor.col] / (factor.deviation or 1)
+        frequency, density, red = spectral_density(values, lags)
+        panel.loglog(frequency * steps, density / steps, color=BLUE, label="factor")
+        panel.loglog(frequency * steps, red / steps, "--", color=GREY, linewidth=1, label="AR(1)")
+        panel.margins(x=0)
+        low, high = panel.get_ylim()
+        # A white spectrum is flat, and a narrow axis would blow its scatter up into peaks.
+        widen = max(1, np.sqrt(30 * low / high))
+        panel.set_ylim(low / widen, high * widen)
+        if high < 100 * low:
+            panel.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
+        panel.set(xlabel=f"frequency [cycles per {unit}]", ylabel=f"density [s.d.² {unit}]")
+        canvas.open_frame(panel)
+        canvas.entitle(panel, factor.title)
+    panels.axes[0].legend(fontsize="small", frameon=False)
+    return panels.finish()
+
+
+def _time_unit(clock: Clock) -> tuple[str, float]:
+    """A unit of time that suits the steps, and the number of steps in it."""
+    if clock.steps_per_year is None:
+        return "step", 1.0
+    return ("year", clock.steps_per_year) if clock.step > 4 * DAY else ("day", DAY / clock.step)
+
+
+def spectral_density(values: Array, lags: Lags) -> tuple[Array, Array, Array]:
+    """Cycles per step, the one-sided density, and that of an AR(1) with the same lag one.
+
+    This is the Blackman-Tukey estimate with Parzen's window. It needs only pairs of steps, so
+    gaps and ensemble members are no special case.
+    """
+    steps = len(values) / len(np.unique(lags.members))
+    width = int(np.clip(min(4 * np.sqrt(steps), steps / 2), 2, 400))
+    pairs = map(lags.pairs, range(1, width + 1))
+    covariance = np.array([values[present] @ values[past] for present, past in pairs]) / len(values)
+    variance, lag = np.mean(values**2) or 1.0, np.arange(1, width + 1)
+    part = lag / width
+    window = np.where(part < 0.5, 1 - 6 * part**2 + 6 * part**3, 2 * (1 - part) ** 3)
+    frequency = np.geomspace(min(0.25 / width, 0.02), 0.5, 300)
+    waves = np.cos(2 * np.pi * frequency[:, None] * lag)
+    density = 2 * (variance + 2 * waves @ (window * covariance))
+    slope = covariance[0] / variance
+    red = 2 * variance * (1 - slope**2) / (1 - 2 * slope * waves[:, 0] + slope**2)
+    return frequency, density, red

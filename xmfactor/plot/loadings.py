@@ -1,0 +1,92 @@
+"""The loadings against their own coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xmfactor.core.linalg import Array
+from xmfactor.plot import canvas
+from xmfactor.plot.canvas import BLUE, Panels, Target
+from xmfactor.plot.factors import subject
+from xmfactor.plot.grid import Colours, Grid, colour_bar
+from xmfactor.plot.ruler import Ruler
+from xmfactor.result.loadings import loading_errors
+from xmfactor.result.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+WORDS = {"row": "row", "col": "column"}
+_MOST_PANELS = 8
+_PALE = "#7fa9d6"
+
+
+@dataclass(frozen=True)
+class Side:
+    """The rows or the columns. The arrays are NaN where a whole row or column is masked."""
+
+    word: str
+    ruler: Ruler
+    values: Array
+    margin: Array
+    """Half the width of the interval."""
+    unresolved: Array
+
+    @classmethod
+    def of(cls, record: Record, side: str, level: float) -> Side:
+        frame, values = record.frame, record.arrays[f"{side}_loadings"]
+        seen = np.asarray(record.baseline.observed.any(axis=int(side == "row")))
+        values = np.where(seen[:, None], values, np.nan)
+        upper = loading_errors(record, level, True)[frame.own(f"{side}_upper")].values
+        ruler = Ruler.of(frame.coords, frame.dim(side), len(values))
+        return cls(WORDS[side], ruler, values, upper - values, record.arrays[f"{side}_unresolved"])
+
+    def draw_factor(self, ax: Axes, index: int, bars: bool) -> None:
+        x, order = self.ruler.positions, self.ruler.order
+        values, margin = self.values[order, index], self.margin[order, index]
+        if bars:
+            seen, width = np.isfinite(values), 0.8 * np.diff(self.ruler.edges).min()
+            whiskers = {"linewidth": 0.8}
+            ax.bar(x[seen], values[seen], width, yerr=margin[seen], error_kw=whiskers, color=_PALE)
+        else:
+            ax.fill_between(x, values - margin, values + margin, color=BLUE, alpha=0.25, lw=0)
+            ax.plot(x, values, color=BLUE, marker="." if len(x) <= 40 else "", markersize=4)
+        ax.set_xlim(*self.ruler.edges[[0, -1]])
+        canvas.zero_line(ax)
+        canvas.open_frame(ax)
+        self.ruler.dress(ax, "x")
+        ax.set_ylabel("loading")
+        caution = " (not well separated)" if self.unresolved[index] else ""
+        canvas.entitle(ax, f"{self.word} factor {index + 1}{caution}")
+
+    def draw_table(self, ax: Axes) -> None:
+        numbers = np.arange(1, self.values.shape[1] + 1)
+        factors = Ruler.sorted("index", f"{self.word} factor", numbers, downward=True)
+        grid = Grid.rectilinear(factors, self.ruler, keep_sides=True)
+        mesh = grid.draw(ax, self.values.T, Colours.centred(self.values), fill=True)
+        colour_bar(ax, mesh, "loading")
+
+
+def loadings(record: Record, names: list[str], kind: str, level: float, ax: Target) -> Figure:
+    sides = [Side.of(record, name, level) for name in names]
+    counts = [side.values.shape[1] for side in sides]
+    title = f"Loadings of {subject(record)}"
+    labels = 0.6 + 0.06 * max(len(label) for side in sides for label in ("", *side.ruler.labels))
+    if kind == "heatmap" or (kind == "auto" and max(counts) > _MOST_PANELS):
+        height = min(1.2 + 0.25 * max(counts), 6) + labels
+        panels = Panels.columns(ax, [1] * len(sides), height, title)
+        for side, panel in zip(sides, panels.axes, strict=True):
+            side.draw_table(panel)
+        return panels.finish()
+    height = max(1.2 * max(counts), 2) + labels
+    panels = Panels.columns(ax, counts, height, f"{title}, with {100 * level:g}% intervals")
+    axes = iter(panels.axes)
+    for side, count in zip(sides, counts, strict=True):
+        unordered = side.ruler.kind == "labels" or len(side.values) == 1
+        for index in range(count):
+            side.draw_factor(next(axes), index, kind == "bar" or (kind == "auto" and unordered))
+    return panels.finish()

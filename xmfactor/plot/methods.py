@@ -1,0 +1,127 @@
+"""``fit.plot``: arguments in, calls down."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xmfactor.errors import check_choice, check_count, check_level
+from xmfactor.plot import factors as by_factor
+from xmfactor.plot import ranks
+from xmfactor.plot.canvas import Target, pyplot
+from xmfactor.plot.factors import Factor, Selection
+from xmfactor.plot.forecast import Outlook, choose_cell, forecast
+from xmfactor.plot.loadings import loadings
+from xmfactor.result.fit import FactorFit
+from xmfactor.result.record import Record
+from xmfactor.result.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class FitPlots:
+    """The figures of a fit. Each method returns the matplotlib Figure that it drew on.
+
+    ``factors`` is a number of leading factors, by explained variance, or the
+    ``(row_factor, col_factor)`` labels of one, or a list of such labels. ``ax`` is an Axes of
+    your own for each panel, in place of a new figure.
+    """
+
+    def __init__(self, fit: FactorFit) -> None:
+        self._fit, self._record = fit, fit._record
+
+    def __call__(self, factors: Selection = 4) -> Figure:
+        """Each leading pattern as a map, beside its factor in standard deviations."""
+        return self._each(lambda record, chosen, _: by_factor.overview(record, chosen), factors)
+
+    def patterns(self, factors: Selection = 8, *, ax: Target = None) -> Figure:
+        """Maps in the input's units per standard deviation of the factor, each on its own scale."""
+        return self._each(by_factor.patterns, factors, ax)
+
+    def factors(self, factors: Selection = 8, *, ax: Target = None) -> Figure:
+        """The series of ``fit.factors``. An ensemble is drawn as its members and their mean."""
+        return self._each(by_factor.series, factors, ax)
+
+    def spectrum(self, factors: Selection = 6, *, ax: Target = None) -> Figure:
+        """The spectral density of each standardized factor, beside that of a matching AR(1)."""
+        return self._each(by_factor.spectra, factors, ax)
+
+    def loadings(
+        self,
+        side: Literal["row", "col"] | None = None,
+        *,
+        kind: Literal["auto", "line", "bar", "heatmap"] = "auto",
+        level: float = 0.95,
+        ax: Target = None,
+    ) -> Figure:
+        """The loadings against their coordinates, with the intervals of ``loading_errors``.
+
+        Args:
+            side: The rows or the columns alone.
+            kind: Lines and bars have a panel for each factor, and a heat map one for each side.
+                ``"auto"`` is lines for numbers, bars for labels, and a heat map above rank 8.
+            level: The coverage of the intervals.
+            ax: An Axes for each panel, the rows' first.
+        """
+        check_choice("side", side, (None, "row", "col"))
+        check_choice("kind", kind, ("auto", "line", "bar", "heatmap"))
+        check_level("level", level)
+        if self._record.rank == (0, 0):
+            return by_factor.no_factors(self._record, ax)
+        return loadings(self._record, [side] if side else ["row", "col"], kind, level, ax)
+
+    def eigenvalues(self, count: int | None = None, *, ax: Target = None) -> Figure:
+        """The eigenvalues of M and S above their ratios, with a line after each chosen rank.
+
+        Args:
+            count: How many to show. By default 12, or four more than the largest rank.
+            ax: Axes in two columns: four rows, or two for a fit that has no S.
+        """
+        count = None if count is None else check_count("count", count)
+        return ranks.eigenvalues(self._record, count, ax)
+
+    def rank_path(self, *, ax: Target = None) -> Figure:
+        """Each rank that the rule tried, with its test or its held-out skill."""
+        return ranks.rank_path(self._record, ax)
+
+    def forecast(
+        self,
+        steps: int | xr.Dataset = 6,
+        *,
+        at: Mapping[str, Any] | None = None,
+        history: xr.Dataset | xr.DataArray | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """One cell's recent values, forecast and interval, above maps of the forecast.
+
+        The maps show anomalies, or for a fit of seasonal differences the field itself.
+
+        Args:
+            steps: How many steps ahead, or a Dataset from ``fit.forecast``.
+            at: The cell, such as ``{"lat": 0, "lon": -140}``. Numbers go to the nearest label.
+                By default the cell where the factors vary most.
+            history: Newer raw data, drawn as the observations. A number of ``steps`` is counted
+                from its end.
+            ax: Draw the cell's series here, and no maps.
+        """
+        pyplot()
+        fit, record = self._fit, self._record
+        cell = choose_cell(record, at)
+        dataset = steps if isinstance(steps, xr.Dataset) else fit.forecast(steps, history=history)
+        source = fit._source if history is None else Source.like(history, record, timed=True)
+        return forecast(Outlook(record, dataset), source, cell, ax)
+
+    def _each(
+        self,
+        draw: Callable[[Record, list[Factor], Target], Figure],
+        factors: Selection,
+        ax: Target = None,
+    ) -> Figure:
+        pyplot()
+        if self._record.rank == (0, 0):
+            return by_factor.no_factors(self._record, ax)
+        return draw(self._record, by_factor.select(self._record, factors), ax)

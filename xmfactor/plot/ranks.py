@@ -1,0 +1,167 @@
+"""How the ranks were chosen: the eigenvalues, and the ranks that the rule tried."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xmfactor.core.linalg import Array, Rank
+from xmfactor.core.path import PathStep
+from xmfactor.plot import canvas
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE, WIDTH, Panels, Target
+from xmfactor.plot.factors import subject
+from xmfactor.plot.grid import Colours, Grid, colour_bar
+from xmfactor.plot.loadings import WORDS
+from xmfactor.plot.ruler import Ruler
+from xmfactor.result.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_ROUNDING = 1e-14
+_MOST_ANNOTATED = 10
+_WHITE_NOISE = ("what is left is not white", "what is left is white")
+_STAGES = {
+    "initial": ("Tests on the first loadings", _WHITE_NOISE),
+    "final": ("Tests on the iterated loadings", _WHITE_NOISE),
+    "scale-free": ("Tests of added predictability", ("adds predictability", "adds none")),
+}
+
+
+def _spectrum(record: Record, name: str, count: int) -> Array:
+    """The leading eigenvalues, NaN where they were not computed or are only rounding."""
+    values = record.arrays.get(name, np.empty(0))[:count]
+    values = np.where(np.isfinite(values), values, np.nan)
+    return np.where(values > _ROUNDING * np.nanmax(values, initial=0), values, np.nan)
+
+
+def eigenvalues(record: Record, count: int | None, ax: Target) -> Figure:
+    noise_rank = record.settings.noise_rank
+    count = count or max(12, max(*record.rank, *noise_rank) + 4)
+    matrices = [("M", "eigenvalues", "rank", record.rank)]
+    if any(np.isfinite(_spectrum(record, f"{s}_noise_eigenvalues", count)).any() for s in WORDS):
+        matrices.append(("S", "noise_eigenvalues", "noise rank", noise_rank))
+    title = f"Eigenvalues for {subject(record)}"
+    panels = Panels.grid(ax, 4 * len(matrices), 2, (WIDTH / 2, 1.9), title)
+    blocks = np.array(panels.axes, object).reshape(-1, 2, 2)
+    for (letter, name, what, rank), block in zip(matrices, blocks, strict=True):
+        for index, (side, word) in enumerate(WORDS.items()):
+            top, bottom = block[:, index]
+            curves = {letter: _spectrum(record, f"{side}_{name}", count)}
+            projected = _spectrum(record, f"{side}_projected_eigenvalues", count)
+            if letter == "M" and np.isfinite(projected).any():
+                curves["M*, projected"] = projected
+            size = min(count, record.frame.shape[2 + index])
+            _draw_scree(top, bottom, curves, size)
+            for panel in (top, bottom):
+                chosen = f"{what} {rank[index]}"
+                panel.axvline(rank[index] + 0.5, color=ORANGE, linestyle="--", lw=1, label=chosen)
+            top.legend(fontsize="small", frameon=False)
+            canvas.entitle(top, f"{letter} of the {word}s ({record.frame.dim(side)})")
+    return panels.finish()
+
+
+def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) -> None:
+    from matplotlib import ticker
+
+    for (label, values), color, marker in zip(curves.items(), (BLUE, GREY), "os", strict=False):
+        number = np.arange(1, len(values) + 1)
+        style: dict[str, Any] = {
+            "color": color,
+            "marker": marker,
+            "markersize": 3.5,
+            "linewidth": 1,
+        }
+        top.plot(number, values, label=label, **style)
+        bottom.plot(number[:-1], values[1:] / values[:-1], **style)
+    if any(np.isfinite(values).any() for values in curves.values()):
+        top.set_yscale("log")
+    top.set_ylabel("eigenvalue")
+    bottom.set(ylabel="ratio of the next\nto this one", ylim=(-0.05, 1.05))
+    for panel in (top, bottom):
+        panel.set(xlim=(0.3, size + 0.7), xlabel="number of the eigenvalue")
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(13, integer=True, min_n_ticks=1))
+        canvas.open_frame(panel)
+
+
+def rank_path(record: Record, ax: Target) -> Figure:
+    settings, stages = record.settings, dict[str, list[PathStep]]()
+    columns = (record.arrays.get(f"path_{name}", ()) for name in PathStep._fields)
+    for step in map(PathStep._make, zip(*columns, strict=True)):
+        stages.setdefault(str(step.stage), []).append(step)
+    if not stages:
+        return canvas.notice(
+            f"No ranks were tried on the way to {record.rank}. {settings.rank_reason} "
+            "fit.plot.eigenvalues() shows where it falls.",
+            ax,
+        )
+    title = f"Rank {record.rank} for {subject(record)}"
+    panels = Panels.grid(ax, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2), title)
+    for (stage, steps), panel in zip(stages.items(), panels.axes, strict=True):
+        chosen = settings.initial_rank if stage == "initial" else record.rank
+        if stage == "forecast":
+            _draw_skill(panel, steps, chosen)
+        else:
+            _draw_tests(panel, stage, steps, chosen)
+        below = 0.5, -0.5 / canvas.inches(panel)[1]
+        panel.legend(
+            loc="upper center", bbox_to_anchor=below, ncols=2, fontsize="small", frameon=False
+        )
+        canvas.label_x(panel, f"column rank ({record.frame.dims.col})")
+        canvas.label_y(panel, f"row rank ({record.frame.dims.row})")
+    return panels.finish()
+
+
+def _draw_skill(ax: Axes, steps: list[PathStep], chosen: Rank) -> None:
+    from matplotlib.patches import Rectangle
+
+    shape = max(step.row_rank for step in steps), max(step.col_rank for step in steps)
+    skill = np.full(shape, np.nan)
+    for step in steps:
+        skill[step.row_rank - 1, step.col_rank - 1] = 100 * step.statistic
+    rows, cols = (Ruler.sorted("index", "", np.arange(1, size + 1)) for size in shape)
+    mesh = Grid.rectilinear(rows, cols).draw(ax, skill, Colours.spanning(skill), fill=True)
+    colour_bar(ax, mesh, "held-out skill [% of variance]")
+    canvas.entitle(ax, "One-step forecasts of held-out steps")
+    box = Rectangle((chosen[1] - 0.5, chosen[0] - 0.5), 1, 1, label=f"chosen: {chosen}")
+    box.set(fill=False, edgecolor=ORANGE, linewidth=2.5)
+    ax.add_artist(box)
+    if max(shape) > _MOST_ANNOTATED + 2:
+        return
+    ax.set(xticks=cols.positions, yticks=rows.positions)
+    for step in steps:
+        value = 100 * step.statistic
+        is_dark = np.dot(mesh.to_rgba(np.array([value]))[0, :3], (0.3, 0.59, 0.11)) < 0.5
+        text = ax.text(step.col_rank, step.row_rank, f"{value:.1f}", ha="center", va="center")
+        text.set(fontsize="x-small", color="white" if is_dark else "black")
+
+
+def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
+    from matplotlib import ticker
+
+    title, outcomes = _STAGES.get(stage, (stage, ("rejected", "not rejected")))
+    if stage != "scale-free":
+        path = np.array([(step.col_rank, step.row_rank) for step in steps])
+        ax.plot(*path.T, color="0.75", linewidth=1, zorder=1)
+    # A rank may be tested more than once, and the last test is the one that stood.
+    last = {(step.col_rank, step.row_rank): step for step in steps}
+    for rejected, outcome in zip((True, False), outcomes, strict=True):
+        if points := [point for point, step in last.items() if step.rejected == rejected]:
+            face = BLUE if rejected else "white"
+            ax.plot(*np.transpose(points), "o", color=BLUE, markerfacecolor=face, label=outcome)
+    ax.plot(*chosen[::-1], "s", color=ORANGE, fillstyle="none", ms=12, label=f"chosen: {chosen}")
+    corners = np.array([*last, chosen[::-1]])
+    low, high = corners.min(axis=0) - 0.6, corners.max(axis=0) + 0.6
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    if max(high - low) < _MOST_ANNOTATED:
+        title += " (p-values)"
+        for point, step in last.items():
+            text = "<0.001" if step.p_value < 0.001 else f"{step.p_value:.2g}"
+            label = ax.annotate(text, point, (0, 10), textcoords="offset points", ha="center")
+            label.set_fontsize("x-small")
+    canvas.open_frame(ax)
+    canvas.entitle(ax, title)

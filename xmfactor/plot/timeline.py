@@ -1,0 +1,140 @@
+"""Series against time of any kind, with no line across a gap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xmfactor.core.linalg import Array
+from xmfactor.plot.canvas import inches, label_x, open_frame, units_of, with_units
+from xmfactor.prepare.calendars import DAY, Calendar
+from xmfactor.prepare.clock import Clock
+from xmfactor.result.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW_YEARS = 3
+_GREGORIAN = ("standard", "proleptic_gregorian")
+_MODERN = (-380 * 365 * DAY, 7000 * 365 * DAY)
+"""Seconds from 1970 in which both Gregorian calendars agree, and matplotlib can draw them."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Places the ticks of a fit's clock on an x axis."""
+
+    clock: Clock
+    label: str
+    kind: str
+    """"datetime64", "years" with a fraction for any other dates, "days" or "numbers"."""
+
+    @classmethod
+    def of(cls, record: Record) -> Timeline:
+        clock, time = record.schedule.clock, record.input_frame.time
+        name = time.attrs.get("long_name", clock.name)
+        if time.dtype.kind == "m":
+            return cls(clock, with_units(name, "days"), "days")
+        if clock.scale.calendar is None:
+            units = units_of(time.attrs) if record.input_frame.has_time else "steps"
+            return cls(clock, with_units(name, units), "numbers")
+        calendar, seconds = clock.scale.calendar.name, clock.scale.numbers
+        if calendar not in _GREGORIAN:
+            return cls(clock, f"{clock.name} ({calendar} calendar)", "years")
+        modern = _MODERN[0] < seconds[0] and seconds[-1] < _MODERN[1]
+        return cls(clock, clock.name, "datetime64" if modern else "years")
+
+    def times(self, ticks: Array) -> Array:
+        scale, numbers = self.clock.scale, self.clock.numbers_at(ticks)
+        if self.kind == "datetime64":
+            return np.round(numbers * 1e6).astype(np.int64).astype("M8[us]")
+        if scale.calendar:
+            return 1970 + numbers / scale.calendar.year
+        return numbers / DAY if self.kind == "days" else np.asarray(scale.labels(numbers))
+
+    def name(self, tick: int) -> str:
+        """One step in words."""
+        clock, ticks = self.clock, np.array([tick])
+        if clock.scale.calendar is None:
+            return f"{clock.name} {self.times(ticks)[0]:.10g}"
+        date = _date(clock.scale.calendar, clock.numbers_at(ticks)[0])
+        return date.split()[0][:-3] if clock.months else date
+
+    def broken(self, ticks: Array, *series: Array) -> tuple[Array, ...]:
+        """The times and ``series``, with a NaN wherever steps are missing."""
+        gaps, times = np.flatnonzero(np.diff(ticks) > 1) + 1, self.times(ticks)
+        spaced = (np.insert(values.astype(float), gaps, np.nan) for values in series)
+        return np.insert(times, gaps, times[gaps]), *spaced
+
+    def draw(self, ax: Axes, ticks: Array, runs: Array, color: str, label: str = "") -> None:
+        """Draw ``(member, step)``. An ensemble is its members, faint, under their mean."""
+        if len(runs) > 1:
+            for run in runs:
+                self._line(ax, ticks, run, {"color": color, "linewidth": 0.5, "alpha": 0.3})
+            label = label and f"{label}, ensemble mean"
+        width = 1.4 if len(ticks) < 100 else 0.9 if len(ticks) < 1000 else 0.5
+        style = {"color": color, "linewidth": width, "label": label}
+        self._line(ax, ticks, ensemble_mean(runs), style)
+
+    def _line(self, ax: Axes, ticks: Array, values: Array, style: dict[str, Any]) -> None:
+        times, values = self.broken(ticks, values)
+        known = np.pad(np.isfinite(values), 1)
+        # A line of one point has no length, and would not be seen.
+        if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+            style = {**style, "marker": "o", "markersize": 3, "markevery": alone.tolist()}
+        ax.plot(times, values, **style)
+
+    def dress(self, ax: Axes) -> None:
+        """Label the x axis, once the series are drawn."""
+        from matplotlib import dates, ticker
+
+        open_frame(ax)
+        label_x(ax, self.label)
+        ax.margins(x=0)
+        room, calendar = max(3, int(inches(ax)[0] / 0.6)), self.clock.scale.calendar
+        if self.kind == "datetime64":
+            locator = dates.AutoDateLocator(minticks=3, maxticks=max(room + 1, 8))
+            locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        elif self.kind == "years" and calendar and np.ptp(ax.get_xlim()) < _FEW_YEARS:
+            first, last = ((year - 1970) * calendar.year for year in ax.get_xlim())
+            marks = _round_dates(calendar, first, last, room)
+            ax.set_xticks([1970 + time / calendar.year for time in marks], list(marks.values()))
+        else:
+            whole = bool(calendar or np.all(self.times(self.clock.ticks[:2]) % 1 == 0))
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(room + 1, steps=[1, 2, 5], integer=whole))
+            ax.ticklabel_format(axis="x", useOffset=False)
+
+
+def ensemble_mean(runs: Array) -> Array:
+    """The mean over the first axis, of the members that have a value."""
+    return np.asarray(np.ma.masked_invalid(runs).mean(axis=0).filled(np.nan))
+
+
+def _date(calendar: Calendar, seconds: float) -> str:
+    months, into, _ = (int(part[0]) for part in calendar.split(np.array([round(seconds)])))
+    day, minutes = divmod(into // 60, 24 * 60)
+    date = f"{months // 12:04}-{months % 12 + 1:02}-{day + 1:02}"
+    return f"{date} {minutes // 60:02}:{minutes % 60:02}" if minutes else date
+
+
+def _round_dates(calendar: Calendar, first: float, last: float, room: int) -> dict[float, str]:
+    """A few round times, in seconds, and their labels, for a span of less than a few years."""
+    low, high = calendar.split(np.array([first, last]))[0]
+    months = np.arange(low, high + 1)
+    starts = calendar.month_start(months)
+    # From the finest to the coarsest, each with the room that one of its labels takes.
+    choices = [
+        *((np.arange(first // DAY * DAY, last + 1, 3600 * h), 2.2) for h in (1, 3, 6, 12)),
+        *((np.arange(first // DAY * DAY, last + 1, DAY * d), 1.5) for d in (1, 2, 5)),
+        *((np.add.outer(starts, DAY * np.array(d)).ravel(), 1.5) for d in ((0, 10, 20), (0, 15))),
+        *((starts[months % stride == 0], 1.0) for stride in (1, 2, 3, 6, 12)),
+    ]
+    for times, width in choices:
+        times = times[(first - 1 <= times) & (times <= last + 1)]
+        if len(times) <= max(room / width, 2):
+            break
+    return {time: _date(calendar, time)[: -3 if width == 1 else None] for time in times}
