@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from xmfactor.core.lags import Lags
-from xmfactor.core.linalg import Array, Rank, flatten
+from xmfactor.core.linalg import Array, Rank, flatten, principal_scores, spectrum
 
 Kind: TypeAlias = Literal["auto", "ar", "var", "mar"]
 KINDS: tuple[Kind, ...] = ("auto", "ar", "var", "mar")
 
 LARGEST_ORDER = 3
 _LARGEST_ROOT = 0.999
-_PENALTIES = (0.3, 3.0, 30.0, 300.0, 3000.0)
-"""In steps of imaginary data that agree with one AR(1) per factor."""
-_FLOORS = (0.0, 1.0)
+_PENALTIES = (3.0, 15.0, 75.0)
+"""In steps of imaginary data that agree with one AR(1) per series."""
+_DRIVERS = (6, 10, 16, 25, 40)
+"""How many leading principal components of the factors may drive the others."""
 _FOLDS = 6
 _HORIZON = 6
 
@@ -31,6 +32,8 @@ class Dynamics:
     name: str
     slopes: Array
     noise: Array
+    widening: Array
+    """A factor on the error variance for each lead. The last holds for all later leads."""
 
     @property
     def order(self) -> int:
@@ -66,6 +69,15 @@ class _Sums:
     def __sub__(self, other: _Sums) -> _Sums:
         return _Sums(self.square - other.square, self.cross - other.cross, self.steps - other.steps)
 
+    @cached_property
+    def components(self) -> tuple[Array, _Sums]:
+        """The principal axes of the series, and the same sums along them."""
+        count = self.cross.shape[1]
+        axes = spectrum(self.square[:count, :count]).vectors
+        lagged = np.kron(np.eye(LARGEST_ORDER), axes)
+        square, cross = lagged.T @ self.square @ lagged, lagged.T @ self.cross @ axes
+        return axes, _Sums(square, cross, self.steps)
+
     @property
     def own(self) -> Array:
         """The least-squares AR(1) coefficient of each series."""
@@ -80,10 +92,14 @@ def fit_dynamics(factors: Array, lags: Lags, kind: Kind) -> Dynamics:
     """Fit to ``(step, row factor, column factor)``. Any choice is made on held-out blocks."""
     series = flatten(factors)
     if not series.shape[1]:
-        return Dynamics("no factors", np.empty((0, 0)), np.empty((0, 0)))
+        return Dynamics("no factors", np.empty((0, 0)), np.empty((0, 0)), np.ones(1))
     unit = np.sqrt(np.mean(series**2)) or 1.0
     series = series / unit
-    models = _candidates(kind, (factors.shape[1], factors.shape[2]), lags)
+    models: dict[str, _Model] = {}
+    if kind in ("auto", "ar"):
+        models["AR(1) per factor"] = lambda sums: np.diag(sums.own)
+    if kind in ("auto", "mar"):
+        models["matrix AR(1)"] = partial(_matrix_ar, (factors.shape[1], factors.shape[2]))
     past = np.hstack([lags.shifted(series, lag + 1) for lag in range(LARGEST_ORDER)])
     present = lags.pairs(1)[0]
 
@@ -91,51 +107,76 @@ def fit_dynamics(factors: Array, lags: Lags, kind: Kind) -> Dynamics:
         return _Sums(past[steps].T @ past[steps], past[steps].T @ series[steps], len(steps))
 
     whole, blocks = sums(present), lags.time_blocks(_FOLDS)[present]
-    errors = {name: np.zeros((len(present), series.shape[1])) for name in models}
-    losses = dict.fromkeys(models, 0.0)
-    for fold in np.unique(blocks):
-        held = present[blocks == fold]
-        rest = whole - sums(held) if len(held) < len(present) else whole
-        for name, model in models.items():
-            slopes = model(rest)
-            errors[name][blocks == fold] = series[held] - past[held, : len(slopes)] @ slopes
-            if len(models) > 1:
-                losses[name] += _forecast_loss(slopes, series, past, held, lags)
-    name = min(losses, key=losses.__getitem__)
-    slopes = models[name](whole)
-    # Held-out errors include the error of the coefficients, so the intervals do too.
-    noise = errors[name].T @ errors[name] / len(present) * unit**2
-    return Dynamics(name, slopes if kind == "ar" else _stable(slopes), noise)
+    folds = [present[blocks == fold] for fold in np.unique(blocks)]
+    rests = [whole - sums(held) if len(folds) > 1 else whole for held in folds]
 
+    def held_out(model: _Model) -> Array:
+        pairs = zip(map(model, rests), folds, strict=True)
+        return np.sum([_forecast_errors(s, series, past, held, lags) for s, held in pairs], axis=0)
 
-def _candidates(kind: Kind, rank: Rank, lags: Lags) -> dict[str, _Model]:
-    models: dict[str, _Model] = {}
-    if kind in ("auto", "ar"):
-        models["AR(1) per factor"] = lambda sums: np.diag(sums.own)
-    if kind in ("auto", "mar"):
-        models["matrix AR(1)"] = partial(_matrix_ar, rank)
+    def loss(model: _Model) -> float:
+        return float(held_out(model)[0].sum())
+
     if kind in ("auto", "var"):
-        for order in range(1, LARGEST_ORDER + 1):
-            if order == 1 or len(lags.pairs(order)[0]) >= max(30, 0.8 * len(lags)):
-                for penalty in _PENALTIES:
-                    for floor in _FLOORS:
-                        name = f"VAR({order}), shrinkage {penalty:g}{' by size' if floor else ''}"
-                        models[name] = partial(_shrunk_var, order, penalty, floor)
-    if kind == "auto":
-        models["half an AR(1) per factor"] = lambda sums: np.diag(sums.own) / 2
-    return models
+        best = sorted(_vector_models(series.shape[1], lags), key=loss)
+        # Held-out errors are too noisy to single one out, so the best third are averaged.
+        best = best[: len(best) // 3]
+        models[f"VAR({max(model.order for model in best)}) with shrinkage"] = partial(_mean, best)
+    name = min(models, key=lambda name: loss(models[name]))
+    # Held-out errors include the error of the coefficients, so the intervals do too.
+    errors = np.concatenate(
+        [
+            series[held] - past[held, : len(slopes)] @ slopes
+            for slopes, held in zip(map(models[name], rests), folds, strict=True)
+        ]
+    )
+    slopes = models[name](whole)
+    slopes, noise = slopes if kind == "ar" else _stable(slopes), errors.T @ errors / len(errors)
+    draft = Dynamics(name, slopes, noise, np.ones(1))
+    widening = _widening(draft, held_out(models[name]), errors, lags.ticks[np.concatenate(folds)])
+    return Dynamics(name, slopes, noise * unit**2, widening)
 
 
-def _shrunk_var(order: int, penalty: float, floor: float, sums: _Sums) -> Array:
-    """Ridge regression towards one AR(1) per series. ``floor`` shrinks small series more."""
+@dataclass(frozen=True)
+class _ShrunkVar:
+    """A VAR in principal components, by ridge regression towards one AR(1) for each."""
+
+    order: int
+    drivers: int
+    penalty: float
+
+    def __call__(self, sums: _Sums) -> Array:
+        axes, along = sums.components
+        count, lag = len(axes), np.arange(self.order)[:, None]
+        used = (lag * count + np.arange(self.drivers)).ravel()
+        variance = np.diag(along.square)[:count] / along.steps
+        ridge = (
+            self.penalty * (lag + 1) ** 2 * (variance[: self.drivers] + 1e-9 * variance[0] + 1e-300)
+        )
+        slopes = np.eye(self.order * count, count) * along.own
+        left = along.cross[used] - along.square[used, :count] * along.own
+        slopes[used] += np.linalg.solve(
+            along.square[np.ix_(used, used)] + np.diag(ridge.ravel()), left
+        )
+        return (axes @ slopes.reshape(self.order, count, count) @ axes.T).reshape(-1, count)
+
+
+def _vector_models(count: int, lags: Lags) -> list[_ShrunkVar]:
+    return [
+        _ShrunkVar(order, drivers, penalty)
+        for order in range(1, LARGEST_ORDER + 1)
+        if order == 1 or len(lags.pairs(order)[0]) >= max(30, 0.8 * len(lags))
+        for drivers in sorted({min(drivers, count) for drivers in _DRIVERS})
+        for penalty in _PENALTIES
+    ]
+
+
+def _mean(models: list[_ShrunkVar], sums: _Sums) -> Array:
     count = sums.cross.shape[1]
-    size = order * count
-    variance = np.diag(sums.square)[:count] / sums.steps
-    variance = variance + (floor + 1e-10) * variance.mean()
-    ridge = penalty * np.outer(np.arange(1, order + 1) ** 2, variance).ravel()
-    target = sums.cross[:size].copy()
-    target[:count] += np.diag(ridge[:count] * sums.own)
-    return np.linalg.solve(sums.square[:size, :size] + np.diag(ridge), target)
+    total = np.zeros((max(model.order for model in models) * count, count))
+    for model in models:
+        total[: model.order * count] += model(sums)
+    return total / len(models)
 
 
 def _matrix_ar(rank: Rank, sums: _Sums) -> Array:
@@ -161,17 +202,37 @@ def _matrix_ar(rank: Rank, sums: _Sums) -> Array:
     return np.kron(left, right)
 
 
-def _forecast_loss(slopes: Array, series: Array, past: Array, held: Array, lags: Lags) -> float:
-    """Squared errors of the forecasts for ``held`` and the few steps after each."""
-    held = held[:: max(1, len(held) // 400)]
-    state, loss = past[held, : len(slopes)], 0.0
+def _forecast_errors(slopes: Array, series: Array, past: Array, held: Array, lags: Lags) -> Array:
+    """Squared errors of the forecasts for ``held`` and the few steps after each, and their count."""
+    held = held[:: len(held) // 400 + 1]
+    state, sums = past[held, : len(slopes)], np.zeros((2, _HORIZON))
     following = np.full(len(series) + 1, -1)
     following[lags.pairs(1)[1]] = lags.pairs(1)[0]
-    for _ in range(_HORIZON):
+    for lead in range(_HORIZON):
         value = state @ slopes
-        loss += float(np.sum((series[held] - value)[held >= 0] ** 2))
+        sums[:, lead] = np.sum((series[held] - value)[held >= 0] ** 2), np.sum(held >= 0)
         state, held = np.hstack([value, state])[:, : len(slopes)], following[held]
-    return loss
+    return sums
+
+
+def _widening(dynamics: Dynamics, by_lead: Array, errors: Array, ticks: Array) -> Array:
+    """By how much the model's own error variances fall short of the held-out ones.
+
+    Errors in the coefficients and in the mean build up with the lead. And the future resembles
+    the end of the record most: old records have less variance where they had fewer observations.
+    """
+    responses = dynamics.responses(_HORIZON)
+
+    def variance(effects: Array) -> Array:
+        return np.sum(effects * (dynamics.noise @ effects), axis=(1, 2))
+
+    own = np.maximum(np.cumsum(variance(responses)), 1e-300)
+    from_mean = 2 * variance(np.cumsum(responses, axis=0)) / len(errors)
+    held_out = np.maximum(by_lead[0] / np.maximum(by_lead[1], 1), own)
+    # Measured against each direction's own variance, so that small patterns count too.
+    sizes = np.mean(principal_scores(errors) ** 2, axis=1) if errors.any() else np.ones(len(errors))
+    recent = sizes[ticks >= np.quantile(ticks, 0.75)].mean()
+    return (held_out + from_mean) / own * max(recent, 1)
 
 
 def largest_root(slopes: Array) -> float:

@@ -72,7 +72,7 @@ class ForecastRule:
     """
 
     folds: int = 5
-    tolerance: float = 0.03
+    tolerance: float = 0.01
     max_rank: Rank = (12, 12)
 
     def __post_init__(self) -> None:

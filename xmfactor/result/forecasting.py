@@ -114,6 +114,7 @@ class Prediction:
     """(member, step, row factor, column factor)"""
     responses: Array
     noise: Array
+    widening: Array
     residual: Array
     persistence: Array
     deviation: Array
@@ -161,7 +162,8 @@ class Prediction:
             for first in leads
             for second in leads
         )
-        return np.sqrt(np.maximum(common + own * self.deviation[region.cells] ** 2, 0))
+        variance = np.maximum(common + own * self.deviation[region.cells] ** 2, 0)
+        return np.sqrt(variance * self.widening[min(leads.max(), len(self.widening)) - 1])
 
 
 def predict(
@@ -175,6 +177,9 @@ def predict(
             if earlier >= 0:
                 chains[step] += chains[earlier]
     factors = dynamics.run(origin.factors, int(leads[-1]))[:, leads - 1]
+    # Training anomalies are smaller than later ones: each helped to make its own mean.
+    fitted = len(record.known_factors()[1])
+    means = schedule.n_seasons + schedule.detrend
     return Prediction(
         record.loadings,
         record.baseline,
@@ -183,6 +188,7 @@ def predict(
         factors.reshape(*factors.shape[:2], *record.rank),
         dynamics.responses(int(leads[-1])),
         dynamics.noise,
+        dynamics.widening * (fitted + means) / max(fitted - means, 1),
         origin.residual,
         persistence,
         record.arrays["residual_deviation"],
