@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from xmfactor.core.linalg import SIDES, Array, Pair, Rank, spectrum
+from xmfactor.core.linalg import SIDES, Array, Pair, Rank, flatten, spectrum
 from xmfactor.core.path import PathStep
 
 LARGEST_RANK = 8
@@ -235,6 +235,27 @@ class _Solution:
         return self.cols @ np.tensordot(self.rows, self.inner, 1)
 
 
+def _normal_equations(outside: Array, now: _Solution) -> tuple[Array, Array]:
+    """J'J and J'r for both loadings. J factors into a whitened part and the coefficients."""
+    whitened = outside @ now.cols, outside.swapaxes(1, 2) @ now.rows
+    inner = now.inner, now.inner.swapaxes(0, 1)
+
+    def block(first: int, second: int) -> Array:
+        left = flatten(whitened[first]).T @ flatten(whitened[second])
+        left = left.reshape(*whitened[first].shape[1:], *whitened[second].shape[1:])
+        right = np.tensordot(inner[first], inner[second], (2, 2))
+        product = np.tensordot(left, right, ((1, 3), (1, 3))).transpose(0, 2, 1, 3)
+        return product.reshape(product.shape[0] * product.shape[1], -1)
+
+    mixed = block(0, 1)
+    normal = np.vstack([np.hstack([block(0, 0), mixed]), np.hstack([mixed.T, block(1, 1)])])
+    gradient = [
+        (flatten(whitened[s]).T @ now.left).reshape(whitened[s].shape[1], -1) @ flatten(inner[s]).T
+        for s in SIDES
+    ]
+    return normal, np.concatenate([part.ravel() for part in gradient])
+
+
 def _descend(regression: Regression, start: Pair) -> Trial:
     """Minimise the misfit over both loadings by damped Gauss-Newton steps.
 
@@ -245,12 +266,7 @@ def _descend(regression: Regression, start: Pair) -> Trial:
     flat = regression.whitener.reshape(count, -1)
     for _ in range(40):
         outside = (flat - now.span @ (now.span.T @ flat)).reshape(count, n_rows, n_cols)
-        by_row = np.tensordot(outside @ now.cols, now.inner, (2, 1))
-        by_col = np.tensordot(outside.swapaxes(1, 2) @ now.rows, now.inner, (2, 0))
-        jacobian = np.hstack(
-            [part.transpose(0, 3, 1, 2).reshape(now.left.size, -1) for part in (by_row, by_col)]
-        )
-        normal, gradient = jacobian.T @ jacobian, jacobian.T @ now.left.ravel()
+        normal, gradient = _normal_equations(outside, now)
         # The floor covers the directions that only rotate the loadings within their span.
         diagonal = np.diag(np.diag(normal) + 1e-6 * np.trace(normal) / len(normal) + 1e-12)
         for _ in range(8):
@@ -265,7 +281,7 @@ def _descend(regression: Regression, start: Pair) -> Trial:
         else:
             break
         gain, now = now.misfit - after.misfit, after
-        if gain < 0.1:
+        if gain < 0.25:
             break
     precisions = np.linalg.svd(now.triangle, compute_uv=False) ** 2
     n_spikes = int(np.sum(precisions * regression.spike < 1))

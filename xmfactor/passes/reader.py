@@ -90,7 +90,7 @@ class Reader:
         itemsize = self.values.dtype.itemsize
         self.progress.start(f"read {self.reads}: {label}", self.values.size * itemsize)
         threads = self.workers.threads
-        size = np.clip(self.values.size * itemsize // (2 * threads), 2**23, layout.REGION_BYTES)
+        size = min(max(self.values.size * itemsize // (2 * threads), 2**23), layout.REGION_BYTES)
         if isinstance(self.values, np.ndarray):
             chunks = layout.even(self.shape[0], 1), layout.even(self.shape[1], 1)
             regions = layout.plan(
