@@ -10,6 +10,9 @@ from xmfactor.errors import InputError
 _HUGE_FILLS = (1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.96921e36, 9.999e20, 3.4028235e38)
 _SMALL_FILLS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
 _INTEGER_FILLS = (9999, 99999, 32767, 65535, -32767, -32768, -2147483647, -2147483648)
+_DOUBTFUL_FILLS = (-99, 99.99, 999, 999.9, 9999.9)
+"""Codes that are also ordinary amounts of rain, pressure or height."""
+_REPEATS = 3
 _LARGEST = 1e140
 
 
@@ -39,20 +42,39 @@ def screen(values: Array) -> Array:
     return values
 
 
+def _is_code(value: float, codes: tuple[float, ...]) -> bool:
+    return bool(np.isclose(value, codes, rtol=1e-6, atol=0).any())
+
+
 def _is_fill(extreme: float, values: Array) -> bool:
     huge = abs(extreme) >= 1e15
-    codes = _HUGE_FILLS if huge else _SMALL_FILLS + _INTEGER_FILLS
-    is_code = np.isclose(abs(extreme) if huge else extreme, codes, rtol=1e-6, atol=0).any()
-    if not (huge or is_code):
+    is_code = _is_code(abs(extreme), _HUGE_FILLS) or _is_code(
+        extreme, _SMALL_FILLS + _INTEGER_FILLS
+    )
+    if not (huge or is_code or _is_code(extreme, _DOUBTFUL_FILLS)):
         return False
-    others = values[np.abs(values.astype(float) - extreme) > 1e-6 * abs(extreme)]
+    distance = np.abs(values.astype(float) - extreme)
+    others = values[distance > 1e-6 * abs(extreme)].astype(float)
     if not others.size:
-        return bool(is_code)
-    low, high = float(others.min()), float(others.max())
+        return is_code
     if huge:
-        # Zeros say nothing of a field's magnitude, and a second fill value may be present.
-        sizes = np.abs(others[others != 0])
-        if not sizes.size:
-            return bool(is_code)
-        return bool(np.median(sizes) < (1e-3 if is_code else 1e-9) * abs(extreme))
-    return min(abs(extreme - low), abs(extreme - high)) > max(high - low, 0.2 * abs(extreme))
+        return _towers(abs(extreme), others, is_code)
+    spread, gap = float(np.ptp(others)), float(np.abs(others - extreme).min())
+    repeated = np.count_nonzero(distance <= 1e-6 * abs(extreme)) >= _REPEATS
+    if not is_code:
+        return bool(repeated and gap > max(3 * spread, 0.5 * abs(extreme)) and spread > 0)
+    # A sensor that saturates leaves values just short of its limit too. A fill value does not.
+    return bool(gap > 0.2 * abs(extreme) and (gap > spread or repeated))
+
+
+def _towers(size: float, others: Array, is_code: bool) -> bool:
+    # Zeros say nothing of a field's magnitude, and a second fill value may be present.
+    sizes = np.abs(others[others != 0])
+    if not sizes.size:
+        return is_code
+    usual = np.median(sizes)
+    if usual >= (1e-3 if is_code else 1e-9) * size:
+        return False
+    # Emissions span many powers of ten with none left out. A fill value leaves a void.
+    powers = np.unique(np.floor(np.log10(np.append(sizes[sizes >= usual], size))))
+    return is_code or bool(np.diff(powers).max() > 6)

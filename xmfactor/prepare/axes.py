@@ -14,7 +14,8 @@ from xmfactor.prepare.calendars import is_dated
 _NAMES = {
     "time": r".*time.*|t|tt|.*date.*|(year|month|quarter|week|day|period)s?",
     "row": r"(.*_)?[rntxgh]?lat(itude)?s?([_\d].*)?|n?[yj]\d?|y[tuch](_.*)?|south_north|rows?",
-    "col": r"(.*_)?[rntxgh]?lon(g|gitude)?s?([_\d].*)?|n?[xi]\d?|x[tuch](_.*)?|west_east|col(umn)?s?",
+    "col": r"(.*_)?[rntxgh]?lon(g|gitude)?s?([_\d].*)?|n?[xi]\d?|x[tuch](_.*)?|west_east"
+    r"|col(umn)?s?",
     "member": r"(.*_)?(member|ensemble|reali[sz]ation)s?(_.*)?|ens|number|run",
     "level": r"(.*_)?(p?lev(el)?|depth|height|pressure|altitude)s?(_.*)?|z(_.*)?",
 }

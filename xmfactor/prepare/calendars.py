@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -44,6 +45,8 @@ _UNITS = re.compile(
     r"\s*(?P<unit>[a-z_]+?)s?(?:\s+since\s+(?P<year>-?\d+)(?:-(?P<month>\d+))?(?:-(?P<day>\d+))?"
     r"(?:[ t]+(?P<hour>\d+)(?::(?P<minute>\d+))?(?::(?P<second>[\d.]+))?)?.*)?\s*"
 )
+_CODES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+"""Dates written as numbers, by their count of digits."""
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
@@ -103,13 +106,22 @@ class Scale:
     """Turns numbers back into labels of the coordinate's own kind."""
     calendar: Calendar | None = None
     timed: bool = True
+    zone: str | None = None
+    """With a time zone, the seconds follow its summer time all year, so that none is skipped."""
 
     @property
     def kind(self) -> str:
         if self.calendar is None:
             return "durations" if self.timed else "plain numbers"
         name = self.calendar.name
-        return f"{'standard' if name == 'proleptic_gregorian' else name} dates"
+        place = f" in the time zone {self.zone}" if self.zone else ""
+        return f"{'standard' if name == 'proleptic_gregorian' else name} dates{place}"
+
+    def wall_clock(self, numbers: Array) -> Array:
+        """The same times as the zone's clocks show them."""
+        if self.zone is None:
+            return numbers
+        return _seconds(_in_zone(numbers, self.zone).tz_localize(None).values)
 
 
 def is_dated(coordinate: xr.DataArray) -> bool:
@@ -117,19 +129,55 @@ def is_dated(coordinate: xr.DataArray) -> bool:
         return True
     if coordinate.dtype.kind != "O" or not coordinate.size:
         return False
-    return isinstance(coordinate.values.flat[0], cftime.datetime | pd.Period | pd.Timestamp)
+    return zoned(coordinate.variable) is not None or isinstance(
+        coordinate.values.flat[0], cftime.datetime | pd.Period | datetime.date
+    )
+
+
+def zoned(variable: xr.Variable) -> pd.DatetimeIndex | None:
+    """The stamps, if they have a time zone. ``values`` would drop it."""
+    if variable.ndim != 1 or (isinstance(variable.dtype, np.dtype) and variable.dtype != object):
+        return None
+    index = variable.to_index()
+    return index if isinstance(index.dtype, pd.DatetimeTZDtype) else None
+
+
+def zone_name(stamps: pd.DatetimeIndex) -> str:
+    """A name that pandas reads back as the same zone."""
+    name = str(stamps.tz)
+    if name.startswith("tzfile"):
+        return name.split("'")[1].rpartition("zoneinfo/")[2]
+    return str(datetime.timezone(stamps[0].utcoffset())) if "(" in name else name
 
 
 def scale_of(time: xr.DataArray) -> Scale:
-    values = np.atleast_1d(time.values)
-    if pd.isna(values).any():
-        raise InputError(
-            f"The time coordinate {time.name!r} has missing stamps. Drop those steps first: "
-            f"data.isel({{{time.name!r}: data[{time.name!r}].notnull()}})."
-        )
+    stamps, name = zoned(time.variable), time.name
+    values = np.atleast_1d((time if stamps is None else stamps.tz_convert(None)).values)
+    if not values.size:
+        raise InputError(f"The time coordinate {name!r} is empty.")
     first = values[0]
+    if isinstance(first, tuple):
+        raise InputError(
+            f"The time dimension {name!r} is a MultiIndex. Give it dates, or use the steps in "
+            f"their present order with data.reset_index({name!r})."
+        )
+    if pd.isna(values).any() or (values.dtype.kind == "f" and np.any(np.abs(values) > 1e19)):
+        raise InputError(
+            f"The time coordinate {name!r} has missing stamps. Drop those steps first: "
+            f"data.isel({{{name!r}: data[{name!r}].notnull()}})."
+        )
+    if stamps is not None:
+        return _zoned_scale(stamps)
+    if values.dtype.kind == "O" and len(kinds := {_kind_of(label) for label in values}) > 1:
+        raise InputError(
+            f"The time coordinate {name!r} mixes stamps of different kinds: {sorted(kinds)}. Open "
+            "all the files with use_cftime=True, and give them one calendar with "
+            "convert_calendar() before joining them."
+        )
     if isinstance(first, cftime.datetime):
         return _cftime_scale(values)
+    if values.dtype.kind == "O" and isinstance(first, int | float | np.number):
+        values = np.array(values.tolist())
     if values.dtype.kind == "m":
         seconds = values / np.timedelta64(1, "s")
         return Scale(seconds, lambda s: pd.to_timedelta(s, "s").values.astype(values.dtype))
@@ -137,23 +185,61 @@ def scale_of(time: xr.DataArray) -> Scale:
         return _numeric_scale(values, time.attrs)
     if isinstance(first, pd.Period):
         dates = _date_scale(pd.PeriodIndex(values).to_timestamp().values)
-        return Scale(
-            dates.numbers,
-            lambda s: pd.DatetimeIndex(dates.labels(s)).to_period(first.freq),
-            dates.calendar,
+        return replace(
+            dates, labels=lambda s: pd.DatetimeIndex(dates.labels(s)).to_period(first.freq)
         )
     if values.dtype.kind == "M":
         return _date_scale(values)
-    return _parsed_scale(values, str(time.name))
+    return _parsed_scale(values, str(name))
+
+
+def _kind_of(label: object) -> str:
+    return getattr(label, "calendar", None) or type(label).__name__
+
+
+def _seconds(dates: Array) -> Array:
+    return dates.astype("M8[us]").astype(np.int64) / 1e6
+
+
+def _dates(seconds: Array) -> Array:
+    return np.round(seconds * 1e6).astype(np.int64).astype("M8[us]")
 
 
 def _date_scale(values: Array) -> Scale:
-    seconds = values.astype("M8[us]").astype(np.int64) / 1e6
-
     def labels(numbers: Array) -> Array:
-        return np.round(numbers * 1e6).astype(np.int64).astype("M8[us]").astype(values.dtype)
+        # Nanoseconds would wrap round, with no error, in the year 2262.
+        wraps = values.dtype == "M8[ns]" and np.any(np.abs(numbers) > 9.2233e9)
+        return _dates(numbers) if wraps else _dates(numbers).astype(values.dtype)
 
-    return Scale(seconds, labels, Calendar("proleptic_gregorian"))
+    return Scale(_seconds(values), labels, Calendar("proleptic_gregorian"))
+
+
+def _summer_offset(zone: str) -> float:
+    """Of a fixed year, so that all data in one zone shares it."""
+    solstices = pd.DatetimeIndex(["2020-06-21", "2020-12-21"], tz=zone)
+    return max(stamp.utcoffset().total_seconds() for stamp in solstices)
+
+
+def _in_zone(numbers: Array, zone: str) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(_dates(numbers - _summer_offset(zone)), tz="UTC").tz_convert(zone)
+
+
+def _zoned_scale(stamps: pd.DatetimeIndex) -> Scale:
+    zone = zone_name(stamps)
+    time_of_day = _seconds(stamps.tz_localize(None).values) % DAY
+
+    def labels(numbers: Array) -> pd.DatetimeIndex:
+        result = _in_zone(numbers, zone)
+        if np.ptp(time_of_day) == 0:
+            # Daily and longer steps keep their local hour when the clocks change.
+            days = np.round((_seconds(result.tz_localize(None).values) - time_of_day[0]) / DAY)
+            result = pd.DatetimeIndex(_dates(days * DAY + time_of_day[0])).tz_localize(
+                zone, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward"
+            )
+        return result.tz_convert(stamps.tz).as_unit(stamps.unit)
+
+    numbers = _seconds(stamps.tz_convert(None).values) + _summer_offset(zone)
+    return Scale(numbers, labels, Calendar("proleptic_gregorian"), zone=zone)
 
 
 def _cftime_scale(values: Array) -> Scale:
@@ -174,9 +260,12 @@ def _parsed_scale(values: Array, name: str) -> Scale:
         texts = values.astype(str)
         if not all(re.match(r"\d{4}", text) for text in texts):
             raise ValueError("the year must come first, or days and months could be swapped")
-        if isinstance(values[0], pd.Timestamp):
-            return _date_scale(pd.DatetimeIndex(values).tz_localize(None).values)
-        return _date_scale(np.array([pd.Period(text).start_time for text in texts], "M8[ns]"))
+        if all(text.isdigit() and len(text) > 4 for text in texts):
+            # pandas would read 200101 as the 20th of January.
+            if (coded := _coded_dates(texts.astype(float))) is None:
+                raise ValueError("digits alone must be like 200103 or 20010331")
+            return _date_scale(_dates(coded.numbers))
+        return _date_scale(np.array([pd.Period(text).start_time for text in texts], "M8[us]"))
     except ValueError as error:
         raise InputError(
             f"The labels of {name!r}, such as {str(values[0])!r}, cannot be read as times "
@@ -189,8 +278,10 @@ def _numeric_scale(values: Array, attrs: dict[Any, Any]) -> Scale:
     numbers = values.astype(float)
 
     def typed(result: Array) -> Array:
-        whole = values.dtype.kind in "iu" and np.allclose(result, np.round(result), 0, 1e-6)
-        return np.round(result).astype(np.int64) if whole else result
+        """Whole stamps stay whole, even where the mean step is not, as in months of days."""
+        if np.any(numbers % 1):
+            return result
+        return np.round(result).astype(float if values.dtype.kind == "f" else np.int64)
 
     units = _UNITS.fullmatch(str(attrs.get("units", "")).lower())
     if units is None or units["unit"] not in _UNIT_SECONDS:
@@ -221,19 +312,22 @@ def _numeric_scale(values: Array, attrs: dict[Any, Any]) -> Scale:
 
 
 def _coded_dates(values: Array) -> Scale | None:
-    """Integers such as 199012 or 19901231, whose jump at each new year is not a gap."""
-    if values.dtype.kind not in "iu":
+    """Numbers such as 199012, 19901231 or 19901231.5, whose jump at a new year is not a gap."""
+    whole, fraction = np.divmod(values.astype(float), 1)
+    digits = len(f"{whole.max():.0f}")
+    year = 10.0 ** (digits - 4)
+    if digits not in _CODES or not 1678 * year < whole.min() <= whole.max() < 2262 * year:
         return None
-    for pattern, digits in (("%Y%m", 100), ("%Y%m%d", 10000)):
-        if 1678 * digits < values.min() and values.max() < 2262 * digits:
-            dates = pd.to_datetime(values.astype(str), format=pattern, errors="coerce")
-            if not dates.hasnans:
-                return _recoded(_date_scale(dates.values), pattern)
-    return None
+    pattern, texts = _CODES[digits], whole.astype(np.int64).astype(str)
+    dates = pd.to_datetime(texts, format=pattern, errors="coerce")
+    if dates.hasnans or (digits != 8 and fraction.any()):
+        return None
 
-
-def _recoded(dates: Scale, pattern: str) -> Scale:
     def labels(seconds: Array) -> Array:
-        return np.asarray(pd.DatetimeIndex(dates.labels(seconds)).strftime(pattern), np.int64)
+        codes = np.asarray(pd.DatetimeIndex(_dates(seconds)).strftime(pattern), np.int64)
+        if values.dtype.kind != "f":
+            return codes
+        return codes + np.round(seconds % DAY / DAY, 6) * (digits == 8)
 
-    return Scale(dates.numbers, labels, dates.calendar)
+    seconds = _seconds(dates.values) + np.round(fraction * DAY, 1)
+    return Scale(seconds, labels, Calendar("proleptic_gregorian"))

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xmfactor.core.lags import locate
 from xmfactor.core.linalg import Array
 from xmfactor.errors import InputError
-from xmfactor.prepare.calendars import DAY, Scale, scale_of
+from xmfactor.prepare.calendars import DAY, Calendar, Scale, scale_of
 
 _JITTER_DAYS = 6
 
@@ -77,6 +78,14 @@ class Clock:
         )
 
     @property
+    def keeps_to_year(self) -> bool:
+        """Whether a year is a whole number of steps, near enough that the record never drifts."""
+        per_year = self.steps_per_year
+        if per_year is None or round(per_year) < 1:
+            return False
+        return bool(abs(per_year - round(per_year)) * self.ticks[-1] / per_year < 0.5)
+
+    @property
     def frequency(self) -> str:
         per_year = self.steps_per_year
         if per_year is None:
@@ -103,10 +112,12 @@ class Clock:
         coarser = (
             len(gaps) > 3 and gaps.min() > 1 and self.step < 25 * DAY <= gaps.min() * self.step
         )
-        if np.any(gaps == 0) or np.any(np.abs(exact - ticks) > 0.3) or coarser:
+        # A year stamped in December is nearer to the next January than to its own.
+        slack = 0 if self.months else 0.3
+        if np.any(gaps == 0) or np.any(np.abs(exact - ticks) > slack) or coarser:
             raise InputError(
                 f"The stamps of {self.name!r} do not fall on the fit's {self.frequency or 'own'} "
-                "steps. Resample the new data as the training data was."
+                "steps. Resample and stamp the new data as the training data was."
             )
         return ticks
 
@@ -120,7 +131,7 @@ class Clock:
         """The times of any ticks, placed within their months as the known stamps are."""
         calendar = self.scale.calendar
         if not (self.months and calendar):
-            return _extend(ticks, self.ticks, self.scale.numbers, self.step)
+            return self._spaced_numbers(ticks)
         known, offset, length = calendar.split(self.scale.numbers)
         months = known[0] + ticks * self.months
         start = calendar.month_start(months)
@@ -133,6 +144,37 @@ class Clock:
         latest[known % 12] = offset
         into = latest[months % 12]
         return start + np.where(into < size, into, size - DAY + into % DAY)
+
+    def _spaced_numbers(self, ticks: Array) -> Array:
+        known, calendar = self.scale.numbers, self.scale.calendar
+        numbers = _extend(ticks, self.ticks, known, self.step)
+        if calendar is None or np.ptp(np.diff(known) / np.diff(self.ticks)) < 1e-6:
+            return numbers
+        if self.steps_per_day:
+            # Stamps that wobble, as floats do, must not stray into the hour or the day before.
+            step = DAY / self.steps_per_day
+            origins = known - self.ticks * step
+            if np.ptp(origins) > step / 2:
+                return numbers
+            grain = 60.0 if step >= 600 and np.ptp(origins) > 0.1 else min(1.0, step / 100)
+            return np.round(np.median(origins) / grain) * grain + ticks * step
+        return self._yearly_numbers(ticks, numbers, calendar)
+
+    def _yearly_numbers(self, ticks: Array, numbers: Array, calendar: Calendar) -> Array:
+        """Pentads, dekads and 8-day composites start on the same days of every year."""
+        known, period = self.scale.numbers, round(calendar.year / self.step)
+        if not 0 < period <= self.ticks[-1]:
+            return numbers
+        months = calendar.split(known)[0]
+        _, first, same = np.unique(self.ticks % period, return_index=True, return_inverse=True)
+        like = locate(ticks % period, self.ticks[first] % period)
+        years = (ticks - self.ticks[first][like]) // period
+        for start in (months, months // 12 * 12):
+            offset = known - calendar.month_start(start)
+            if np.ptp(offset - offset[first][same]) < 1:
+                repeated = calendar.month_start(start[first][like] + 12 * years)
+                return np.where(like >= 0, repeated + offset[first][like], numbers)
+        return numbers
 
 
 def _extend(points: Array, known: Array, values: Array, slope: float) -> Array:

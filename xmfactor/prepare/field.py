@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.core.lags import as_index
 from xmfactor.core.linalg import Array
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.passes import chunking, lazy
@@ -15,8 +16,9 @@ from xmfactor.passes.reader import Values
 from xmfactor.prepare.axes import Dims, find_dims, find_field, find_time, role
 from xmfactor.prepare.clock import time_order
 from xmfactor.prepare.frame import Frame
+from xmfactor.prepare.grids import align_labels
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _LOAD_BYTES = 2**25
 """A file opened with no chunks is read in chunks above this size."""
 
@@ -68,21 +70,38 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
         )
     if not array.size:
         raise InputError(f"The field is empty: its sizes are {dict(array.sizes)}.")
-    preferred = array.encoding.get("preferred_chunks") or {}
-    on_disk = {axis: preferred[dim] for axis, dim in enumerate(array.dims) if dim in preferred}
-    axis, variable = array.dims.index(time), array.variable
+    variable = array.variable
     if variable.chunks is not None:
-        variable = variable.copy(data=chunking.mend_chunks(variable.data, on_disk, axis))
+        chunked = chunking.mend_chunks(variable.data, _on_disk(array), array.dims.index(time))
+        variable = variable.copy(data=chunked)
     elif array.nbytes > _LOAD_BYTES and not variable._in_memory:
-        chunks = chunking.file_chunks(array.shape, array.dtype.itemsize, on_disk, axis)
-        variable = variable.chunk(dict(zip(array.dims, chunks, strict=True)))
+        variable = in_file_chunks(array, time).variable
     if any(key in variable.attrs for key in _PACKING):
         packed = xr.Variable(variable.dims, variable.data, variable.attrs)
-        options = dict.fromkeys(("decode_times", "decode_coords", "decode_timedelta"), False)
-        variable = xr.decode_cf(xr.Dataset({"field": packed}), **options)["field"].variable  # type: ignore[arg-type]
+        variable = xr.decode_cf(
+            xr.Dataset({"field": packed}),
+            decode_times=False,
+            decode_coords=False,
+            decode_timedelta=False,
+        )["field"].variable
     result = array.copy(deep=False, data=lazy.floating(variable.data))
     result.attrs, result.encoding = dict(variable.attrs), {}
     return result
+
+
+def _on_disk(array: xr.DataArray) -> dict[int, int]:
+    preferred = array.encoding.get("preferred_chunks") or {}
+    return {axis: preferred[dim] for axis, dim in enumerate(array.dims) if dim in preferred}
+
+
+def in_file_chunks(array: xr.DataArray, time: str) -> xr.DataArray:
+    """A field that is still on disk, in Dask chunks that suit its file."""
+    if not array.size:
+        return array
+    axis = array.dims.index(time)
+    sizes = chunking.file_chunks(array.shape, array.dtype.itemsize, _on_disk(array), axis)
+    chunked = array.variable.chunk(dict(zip(array.dims, sizes, strict=True)))
+    return array.copy(deep=False, data=chunked.data)
 
 
 def open_like(data: object, frame: Frame) -> Field:
@@ -103,7 +122,7 @@ def open_like(data: object, frame: Frame) -> Field:
         array = array if timed else array.expand_dims(time)
     dims = find_dims(array, row, col, time, member if member in array.dims else None)
     ours, theirs = frame.attrs.get("units"), array.attrs.get("units")
-    if ours and theirs and _spelling(ours) != _spelling(str(theirs)):
+    if not same_units(ours, theirs):
         raise InputError(
             f"The fit's field is in {ours!r}, but the new data is in {theirs!r}. Convert it, or "
             f"if these mean the same, say so: data.assign_attrs(units={ours!r})."
@@ -112,52 +131,19 @@ def open_like(data: object, frame: Frame) -> Field:
     return replace(field, frame=replace(field.frame, name=frame.name, attrs=frame.attrs))
 
 
+def same_units(first: object, second: object) -> bool:
+    """Units that are not stated agree with any."""
+    return not (first and second) or _spelling(str(first)) == _spelling(str(second))
+
+
 def _spelling(units: str) -> str:
-    text = "".join(c for c in units.lower() if c.isalnum() or c in "-/%")
-    return text.replace("degrees", "deg").replace("degree", "deg").replace("celsius", "c")
+    text = re.sub(r"/\s*([a-z]+)[*^]*(\d?)", lambda m: f"{m[1]}-{m[2] or 1}", units.lower())
+    text = "".join(c for c in text.replace("°", "deg") if c.isalnum() or c in "-/%")
+    text = re.sub("degrees?", "deg", text).replace("celsius", "c").replace("kelvin", "k")
+    return text.removeprefix("deg") or text
 
 
 def align_grid(array: xr.DataArray, frame: Frame, what: str) -> xr.DataArray:
     """Reorder rows and columns to match ``frame``. A different grid is an error."""
-    for dim, size in zip(frame.dims[2:], frame.shape[2:], strict=True):
-        if dim not in array.dims:
-            continue
-        order: Array | None = np.arange(size)
-        if array.sizes[dim] != size:
-            order = None
-        elif dim in array.coords and dim in frame.coords:
-            order = _matching(array[dim].values, frame.coords[dim].values)
-        if order is None:
-            raise InputError(
-                f"The {what} is on a different grid: {dim!r} has {_extent(array[dim])}, but the "
-                f"field has {_extent(frame.coords[dim]) if dim in frame.coords else size}. "
-                "Select or interpolate it onto the same grid."
-            )
-        array = array.isel({dim: as_index(order)})
-    for name, ours in frame.coords.variables.items():
-        if name in array.coords and set(ours.dims) == set(frame.dims[2:]) == set(array[name].dims):
-            theirs = array[name].variable.transpose(*ours.dims).values
-            placed = ours.dtype.kind == "f" and role(frame.coords, name) in ("row", "col")
-            if placed and np.nanmax(np.abs(theirs - ours.values)) > 1e-3:
-                raise InputError(
-                    f"The {what} is on a different grid: its {name!r} differs from the field's. "
-                    "Select or interpolate it onto the same grid."
-                )
-    return array
-
-
-def _matching(theirs: Array, ours: Array) -> Array | None:
-    """Where each of our labels is among theirs, allowing for single-precision storage."""
-    numeric = theirs.dtype.kind in "fiu" and ours.dtype.kind in "fiu"
-    if not numeric:
-        theirs, ours = theirs.astype(str), ours.astype(str)
-    order = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
-    if not numeric:
-        return order if np.array_equal(theirs[order], ours) else None
-    spacing = np.min(np.diff(np.unique(ours.astype(float))), initial=np.inf)
-    slack = min(1e-6 * np.nanmax(np.abs(ours)), spacing / 10)
-    return order if np.allclose(theirs[order], ours, 0, slack, equal_nan=True) else None
-
-
-def _extent(labels: xr.DataArray) -> str:
-    return f"{labels.size} labels from {labels.values[0]} to {labels.values[-1]}"
+    sizes: dict[Hashable, int] = dict(zip(frame.dims[2:], frame.shape[2:], strict=True))
+    return align_labels(array, frame.coords, sizes, what)

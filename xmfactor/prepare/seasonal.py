@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,10 +14,13 @@ from xmfactor.core.linalg import Array
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.passes import lazy
 from xmfactor.prepare.axes import find_time, helper_variables
+from xmfactor.prepare.calendars import scale_of
 from xmfactor.prepare.clock import Clock, time_order
 from xmfactor.prepare.field import in_time_order, readable
 from xmfactor.prepare.frame import descriptive
+from xmfactor.prepare.grids import align_labels
 from xmfactor.prepare.seasons import SeasonKind, Seasons, difference_pairs, one_period_before
+from xmfactor.prepare.spans import within
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 BasePeriod = slice | tuple[Any, Any] | None
@@ -93,7 +97,7 @@ def undo_seasonal_difference(
             raise InputError(f"history has the dimensions {before.dims}, not {array.dims}.")
         before = in_time_order(readable(before, time), time).transpose(*array.dims)
         before = _on_same_grid(before, array, time)
-        steps = period or (int(array.attrs[_PERIOD]) if _PERIOD in array.attrs else None)
+        steps = array.attrs.get(_PERIOD) if period is None else period
         used, source = _sources(array, before, time, steps)
         attrs = {
             key.removeprefix(_ORIGINAL): text
@@ -107,12 +111,8 @@ def undo_seasonal_difference(
 
 
 def _on_same_grid(before: xr.DataArray, array: xr.DataArray, time: str) -> xr.DataArray:
-    try:
-        labels = {dim: array[dim] for dim in array.dims if dim != time and dim in array.indexes}
-        moved = {d: v for d, v in labels.items() if not np.array_equal(before[d], v)}
-        return xr.align(before.sel(moved), array, join="exact", exclude=[time], copy=False)[0]
-    except (KeyError, ValueError):
-        raise InputError("history is on a different grid from the differences.") from None
+    sizes = {dim: size for dim, size in array.sizes.items() if dim != time}
+    return align_labels(before, array.coords.to_dataset(), sizes, "history")
 
 
 def _sources(
@@ -120,6 +120,8 @@ def _sources(
 ) -> tuple[Array, Array]:
     """The steps of the history that are needed, and each difference's source after them."""
     if time in array.coords and time in before.coords:
+        if len(kinds := {scale_of(part[time]).kind for part in (before, array)}) > 1:
+            raise InputError(f"history and the differences mix {' and '.join(sorted(kinds))}.")
         stamps = xr.concat([before[time], array[time]], time, coords="minimal", compat="override")
         stamps = stamps.drop_duplicates(time)
         clock = Clock.of(stamps[time_order(stamps)])
@@ -148,12 +150,11 @@ def _season_means(
     index = seasons.index(clock.ticks)
     steps = np.arange(len(index))
     if base is not None:
-        if not isinstance(base, slice | tuple):
+        ends = (base.start, base.stop) if isinstance(base, slice) else base
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
             raise InputTypeError(f"base must be like ('1991', '2020'), not {base!r}.")
-        positions = xr.DataArray(steps, {time: array[time].values}, time)
-        steps = positions.sel({time: base if isinstance(base, slice) else slice(*base)}).values
-        labels = np.unique(seasons.label(clock.ticks[steps]))
-        seasons = Seasons(clock, seasons.kind, seasons.period, labels)
+        steps = np.flatnonzero(within(array[time], *ends))
+        seasons = replace(seasons, labels=np.unique(seasons.label(clock.ticks[steps])))
         index = seasons.index(clock.ticks)
         if np.any(index < 0):
             raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,7 +14,8 @@ from xmfactor.prepare.calendars import DAY
 from xmfactor.prepare.clock import Clock
 
 SeasonKind: TypeAlias = Literal["month", "dayofyear", "hour", "hourofyear", "season"]
-_KINDS = ("month", "dayofyear", "hour", "hourofyear", "season")
+_KINDS = ("month", "dayofyear", "hour", "hourofyear")
+"""What ``by`` may name. Our "season" is a place in a cycle, not xarray's DJF, MAM and so on."""
 
 
 def period_in_steps(clock: Clock, period: int | None) -> int:
@@ -61,6 +62,8 @@ class Seasons:
     kind: SeasonKind
     period: int
     labels: Array
+    yearly: bool
+    """The cycle is a year, not a count of steps that the user gave."""
 
     @classmethod
     def of(cls, clock: Clock, period: int | None = None, by: SeasonKind | None = None) -> Seasons:
@@ -68,29 +71,34 @@ class Seasons:
         kind = by or _suggested(clock, period)
         if kind != "season" and (period is not None or clock.scale.calendar is None):
             raise InputError(f"by={by!r} needs a time axis of dates, and no period=.")
+        if kind.startswith("hour") and clock.steps_per_day < 2:
+            raise InputError(f"by={by!r} needs several steps a day, not {clock.frequency} ones.")
         steps = clock.steps_per_day if kind == "hour" else period_in_steps(clock, period)
-        every = cls(clock, kind, steps, np.empty(0)).label(clock.ticks)
-        labels, counts = np.unique(every, return_counts=True)
-        if np.median(counts) < 2 or (kind != "hour" and clock.ticks[-1] < steps):
+        seasons = cls(clock, kind, steps, np.empty(0), period is None)
+        labels, counts = np.unique(seasons.label(clock.ticks), return_counts=True)
+        if np.median(counts) < 2 or (by is None and kind != "hour" and clock.ticks[-1] < steps):
             raise _too_short(clock, steps, "a climatology")
-        return cls(clock, kind, steps, labels)
+        return replace(seasons, labels=labels)
 
     def label(self, ticks: Array) -> Array:
-        calendar, per_year = self.clock.scale.calendar, self.clock.steps_per_year
-        if calendar is None or per_year is None:
+        calendar = self.clock.scale.calendar
+        if calendar is None or not self.yearly:
             return ticks % self.period + 1
+        if self.kind == "season" and self.clock.keeps_to_year:
+            first = np.argmin(calendar.day_of_year(self.clock.numbers_at(np.arange(self.period))))
+            return (ticks - first) % self.period + 1
         seconds = self.clock.numbers_at(ticks)
+        if self.clock.steps_per_day > 1:
+            seconds = self.clock.scale.wall_clock(seconds)
         if self.kind == "month":
             return calendar.split(seconds)[0] % 12 + 1
-        day, hour = calendar.day_of_year(seconds), np.round(seconds % DAY / 3600, 3)
+        day, hour = calendar.day_of_year(seconds), np.round(seconds % DAY / 3600, 4)
         if self.kind == "season":
-            if self.period != round(per_year) or self.clock.months or self.clock.steps_per_day:
-                return ticks % self.period + 1
             # Weeks do not divide a year: counting steps would drift through the seasons.
             return np.minimum((day - 1) * DAY // self.clock.step, self.period - 1).astype(int) + 1
         if self.kind == "dayofyear":
             return day
-        hours = hour if self.kind == "hour" else (day - 1) * 24 + hour
+        hours = hour if self.kind == "hour" else np.round((day - 1) * 24 + hour, 4)
         return hours.astype(int) if np.all(hours % 1 == 0) else hours
 
     def index(self, ticks: Array) -> Array:
@@ -100,7 +108,7 @@ class Seasons:
         # Leap years move a record's first or last date to a day of the year not seen before.
         day = {"dayofyear": 1, "hourofyear": 24}.get(self.kind)
         for shift in (-day, day) if day else ():
-            found = np.where(found < 0, locate(labels + shift, self.labels), found)
+            found = np.where(found < 0, locate(np.round(labels + shift, 4), self.labels), found)
         return found
 
 

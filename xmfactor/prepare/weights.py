@@ -17,6 +17,7 @@ Weights: TypeAlias = Literal["coslat"] | xr.DataArray | None
 
 _NEGLIGIBLE = 1e-7
 """Of the largest root weight. A pole's row is raised to this, so that it can be recovered."""
+_LARGEST_AREA = 9e19
 
 
 def cell_weights(weights: Weights, frame: Frame) -> Array:
@@ -36,9 +37,15 @@ def cell_weights(weights: Weights, frame: Frame) -> Array:
         raise InputError(
             f"weights has the dimensions {weights.dims}, but may only have {tuple(grid)}."
         )
+    if weights.dtype.kind not in "fiub":
+        raise InputTypeError(f"weights must hold real numbers, not {weights.dtype}.")
     values = (
         align_grid(weights, frame, "weights array").variable.set_dims(grid).values.astype(float)
     )
+    # Cell areas often hold a fill value over land, which would dwarf every true area.
+    fills = [weights.attrs[key] for key in ("_FillValue", "missing_value") if key in weights.attrs]
+    is_fill = np.isin(values, fills) | (np.isfinite(values) & (np.abs(values) > _LARGEST_AREA))
+    values = np.where(is_fill, np.nan, values)
     largest = np.max(values, initial=0, where=~np.isnan(values))
     # cos(90 degrees) is slightly negative in single precision.
     if not 0 < largest < np.inf or np.any(values < -1e-6 * largest):
@@ -73,9 +80,11 @@ def root_weights(weights: Array, observed: Array) -> tuple[Array, Array]:
     """
     if unweighted := int(np.sum(np.isnan(weights) & observed)):
         raise InputError(
-            f"weights is NaN in {unweighted} cells that hold data. Use weights.fillna(0) to "
-            "leave them out of the fit."
+            f"weights is NaN or a fill value in {unweighted} cells that hold data. Set it to 0 "
+            "there, as with weights.fillna(0), to leave them out of the fit."
         )
+    if not np.any(weights[observed] > 0):
+        raise InputError("weights is zero in every cell that holds data.")
     root = np.sqrt(np.nan_to_num(weights))
     floor = _NEGLIGIBLE * root.max()
     tiny = root < floor
