@@ -1,0 +1,319 @@
+"""The command, run as a user would, in a folder that holds tas.nc."""
+
+import inspect
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from fixtures.fields import assert_same_fit, clean, quick_fit, stamped
+
+import xmfactor
+from xmfactor.cli import arguments, commands, main, netcdf3
+
+QUICK = "-o fit.nc --rank 2,2 --noise-rank 0,0"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean().to_netcdf("tas.nc")
+
+
+@pytest.fixture
+def run(capsys):
+    def run(line, status=0):
+        try:
+            found = main(shlex.split(line))
+        except SystemExit as stop:
+            found = stop.code
+        output = capsys.readouterr()
+        assert found == status, output.err
+        return output
+
+    return run
+
+
+@pytest.fixture
+def fails(run):
+    def fails(line, message, status=1):
+        before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+        output = run(line, status)
+        assert output.err.startswith("xmfactor: error: ")
+        assert output.err.count("\n") == 1
+        assert message in output.err
+        assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+    return fails
+
+
+def assert_saved(field, **options):
+    saved, expected = xmfactor.load("fit.nc"), quick_fit(field, **options)
+    assert_same_fit(saved, expected)
+    xr.testing.assert_allclose(saved.factors, expected.factors, atol=1e-8)
+
+
+def test_fit_summary_and_forecast_equal_the_library(run):
+    printed = run("fit tas.nc --seasonal anomaly -o fit.nc --plot fit.png --progress")
+    fit = clean().mfactor.fit(seasonal="anomaly")
+    assert printed.out == run("summary fit.nc").out == f"{fit.summary()}\n"
+    assert "%" in printed.err
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+    run("forecast fit.nc --steps 6 --level 0.8 --dynamics ar -o next.nc")
+    expected = fit.forecast(6, level=0.8, dynamics="ar")
+    xr.testing.assert_allclose(xr.load_dataset("next.nc"), expected)
+    last_line = run("forecast fit.nc").out.splitlines()[-1].split()
+    assert last_line[0] == "2007-01-01"
+    assert float(last_line[1]) == pytest.approx(float(fit.forecast(1).forecast.mean()), 1e-5)
+
+
+def test_every_argument_of_fit_is_an_option():
+    options = vars(arguments.parse(["fit", "tas.nc", "-o", "fit.nc"]))
+    assert inspect.signature(xmfactor.fit).parameters.keys() - options.keys() == {"data"}
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("--rank 1 2 --lags 3 --detrend", {"rank": (1, 2), "lags": 3, "detrend": True}),
+        ("--seasonal difference --period 6", {"seasonal": "difference", "period": 6}),
+        ("--weights coslat --standardize", {"weights": "coslat", "standardize": True}),
+        ("--method alpha-pca --alpha -0.5", {"method": "alpha-pca", "alpha": -0.5}),
+        ("--row-dim lon --col-dim lat", {"row_dim": "lon", "col_dim": "lat"}),
+        ("--rank ratio --max-rank 1,1", {"rank": xmfactor.RatioRule((1, 1))}),
+        ("--rank white-noise --test-lags 2", {"rank": xmfactor.WhiteNoiseRule(lags=2)}),
+    ],
+)
+def test_options_reach_the_library(run, line, options):
+    run(f"fit {QUICK} {line} tas.nc")
+    assert_saved(clean(), **options)
+
+
+def test_globs_of_files_in_any_order_and_packing(run):
+    field = (clean() * 64).round() / 64
+    for name, first, scale in (("c", 0, 1 / 64), ("a", 24, 1 / 128), ("b", 48, 1 / 256)):
+        packing = {"dtype": "int16", "scale_factor": scale, "_FillValue": -32768}
+        field[first : first + 24].to_netcdf(f"part_{name}.nc", encoding={"tas": packing})
+    areas = (field.lat + 50) * field.lon
+    areas.rename("area").to_netcdf("area.nc")
+    run(f"fit 'part_*.nc' part_a.nc area.nc --weights area --sel lon=110..300 {QUICK}")
+    assert_saved(field[:, :, 1:], weights=areas[:, 1:])
+
+
+def test_files_of_one_step_each(run):
+    for step, field in enumerate(clean()[:24]):
+        field.to_netcdf(f"step{step}.nc")
+    run(f"fit 'step*.nc' {QUICK}")
+    assert_saved(clean()[:24])
+
+
+def test_files_that_cross_the_last_year_of_datetime64(run):
+    field = stamped(xr.date_range("2259", periods=72, freq="MS", use_cftime=True))
+    field[:24].to_netcdf("a.nc")
+    field[24:].to_netcdf("b.nc")
+    run(f"fit a.nc b.nc {QUICK}")
+    assert_saved(field)
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_members_in_files_of_their_own(run, labelled):
+    members = [clean(), clean() + clean(seed=1) / 4]
+    if labelled:
+        members = [field.assign_coords(run=name) for field, name in zip(members, "ab", strict=True)]
+    for number, field in enumerate(members):
+        for first in (0, 36) if labelled else (0,):
+            field[first : first + 36 if labelled else None].to_netcdf(f"run{number}_{first}.nc")
+    run(f"fit 'run*.nc' --member-dim run {QUICK}")
+    assert_saved(xr.concat(members, "run"), member_dim="run")
+
+
+def test_zarr_in_and_out(run, fails):
+    clean().to_dataset().to_zarr("tas.zarr", zarr_format=2)
+    run("fit tas.zarr/ -o fit.zarr --rank 2,2 --noise-rank 0,0")
+    run("forecast fit.zarr -o next.zarr")
+    xr.testing.assert_allclose(xr.load_dataset("next.zarr"), quick_fit(clean()).forecast(1))
+    fails("fit tas.zarr -o tas.zarr/fit.nc", "would change the input")
+
+
+@pytest.mark.parametrize("level", ["--sel plev=0.7", "--isel plev=1"])
+def test_selecting_a_level_a_region_and_years(run, fails, level):
+    levels = xr.concat([clean(seed=1), clean()], "plev").assign_coords(plev=np.float32([1, 0.7]))
+    levels[:, :, ::-1].to_netcdf("levels.nc")
+    fails(f"fit levels.nc {QUICK}", "Select one with --sel plev=1.0")
+    fails(f"fit levels.nc {QUICK} --sel plev=5", "labels: 1.0, 0.7")
+    run(f"fit levels.nc {QUICK} {level} --sel lat=-20..70 --sel time=2002..2005")
+    assert_saved(levels[1, 12:60, :0:-1])
+
+
+def test_time_that_xarray_cannot_decode(run, fails):
+    field = stamped(np.arange(72) + 0.5, {"units": "months since 1960-01-01"})
+    field.to_netcdf("months.nc")
+    run(f"fit months.nc --seasonal anomaly {QUICK}")
+    assert_saved(field, seasonal="anomaly")
+    run("forecast fit.nc --steps 2 -o next.nc")
+    time = xr.load_dataset("next.nc", decode_times=False).time
+    assert (list(time), time.units) == ([72.5, 73.5], field.time.units)
+    stamped(np.arange(72) + 72.5, {"units": "months since 1970-01-01"}).to_netcdf("later.nc")
+    fails("fit months.nc later.nc -o both.nc", "how 'time' is counted")
+
+
+def test_forecast_from_newer_data(run):
+    fit = quick_fit(clean()[:48], seasonal="anomaly")
+    fit.save("fit.nc")
+    run("forecast fit.nc --history tas.nc --sel time=..2006-06 --steps 2 -o next.nc")
+    xr.testing.assert_allclose(xr.load_dataset("next.nc"), fit.forecast(2, history=clean()[:66]))
+
+
+def test_forecast_of_a_fit_to_periods(run):
+    quick_fit(stamped(clean().indexes["time"].to_period("M"))).save("fit.nc")
+    run("forecast fit.nc -o next.nc")
+    assert xr.load_dataset("next.nc").time == np.datetime64("2007-01-01")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("absent.nc", "There is no file absent.nc"),
+        ("'absent*.nc'", "No file matches"),
+        (".", "would change the input"),
+        ("tas.nc --rank 9,2", "--rank 9,2 is larger than the grid"),
+        ("tas.nc --rank best", "--rank best is not one of"),
+        ("tas.nc --lags 0", "--lags must be at least 1"),
+        ("tas.nc --max-iter 0", "error: --max-iter must be"),
+        ("tas.nc --period 12", "--period needs --seasonal difference or --seasonal anomaly"),
+        ("tas.nc --row-dim lat --col-dim lat", "--row-dim, --col-dim, --time-dim and"),
+        ("tas.nc --folds 3", "--folds needs --rank forecast"),
+        ("tas.nc --rank white-noise --test-level 2", "--test-level must"),
+        ("tas.nc --var ta", "Did you mean 'tas'"),
+        ("tas.nc --weights cos_lat", "Did you mean 'coslat'"),
+        ("tas.nc --sel lev=1", "Cannot select along 'lev'"),
+        ("tas.nc --sel lat=north", "needs a number"),
+        ("tas.nc --isel lat=5", "from 0 to 4"),
+        ("tas.nc --plot fit.txt", "picture format"),
+        ("tas.nc --plot fit.nc", "Two outputs"),
+        ("tas.nc --plot absent/fit.png", "does not exist"),
+    ],
+)
+def test_mistakes_in_fit(fails, line, message):
+    fails(f"fit -o fit.nc {line}", message)
+
+
+def test_other_mistakes(fails):
+    fails("fit tas.nc", "-o/--output", 2)
+    fails("fit tas.nc -o fit.nc --rank 3", "such as 2,3", 2)
+    fails("summary tas.nc", "not a saved fit")
+    fails("forecast absent.nc", "There is no file")
+    Path("text.nc").write_text("<html>Not found</html>")
+    fails("fit text.nc -o fit.nc", "text.nc is not a NetCDF file")
+    quick_fit(clean()).save("fit.nc")
+    fails("forecast fit.nc --steps 0", "--steps must be")
+    fails("forecast fit.nc -o fit.nc --overwrite", "would change the input")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: f.assign_coords(lat=f.lat + 1), "the coordinate 'lat'"),
+        (lambda f: f[:, 1:], "their sizes"),
+        (lambda f: f.assign_attrs(units="degC"), "their units"),
+        (lambda f: f.convert_calendar("noleap"), "noleap dates"),
+        (lambda f: f.rename("pr"), "Choose one: --var tas"),
+        (lambda f: f, "duplicate stamps"),
+    ],
+)
+def test_files_that_do_not_belong_together(fails, change, message):
+    change(clean()).to_netcdf("other.nc")
+    fails("fit tas.nc other.nc -o fit.nc", message)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF4"])
+@pytest.mark.parametrize("unlimited", [[], ["time"]])
+def test_truncated_file(run, fails, kind, unlimited):
+    clean().to_netcdf("whole.nc", format=kind, unlimited_dims=unlimited)
+    run(f"fit whole.nc {QUICK}")
+    for kept in (60, 5000, -4):
+        Path("cut.nc").write_bytes(Path("whole.nc").read_bytes()[:kept])
+        fails("fit cut.nc -o other.nc", "truncated")
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
+@pytest.mark.parametrize("names", ["a", "ab"])
+def test_records_that_netcdf3_pads_or_does_not(kind, names):
+    path = Path("odd.nc")
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        file.createDimension("time", None)
+        file.createDimension("x", 3)
+        for name in names:
+            file.createVariable(name, "i2", ("time", "x"))[:5] = np.ones((5, 3))
+    netcdf3.check_complete(path)
+    path.write_bytes(path.read_bytes()[:-4])
+    with pytest.raises(xmfactor.InputError, match="truncated"):
+        netcdf3.check_complete(path)
+
+
+def test_outputs_are_checked_first_and_inputs_are_never_replaced(run, fails):
+    Path("fit.nc").write_text("old")
+    fails("fit tas.nc -o fit.nc --var absent", "add --overwrite")
+    os.symlink("tas.nc", "soft.nc")
+    os.link("tas.nc", "hard.nc")
+    os.symlink(".", "here")
+    for alias in ("tas.nc", "soft.nc", "hard.nc", "here/tas.nc"):
+        fails(f"fit tas.nc -o {alias} --overwrite", "would change the input")
+    run(f"fit tas.nc {QUICK} --overwrite")
+    assert_saved(clean())
+
+
+def test_warning_is_one_line_in_the_words_of_the_command(run):
+    (clean() + 50 * np.cos(clean().time.dt.month * np.pi / 6)).rename("tas").to_netcdf("cycle.nc")
+    warning = run("fit cycle.nc -o fit.nc --rank 1,1").err
+    assert warning.startswith("xmfactor: warning: The annual cycle")
+    assert warning.endswith("--seasonal anomaly or --seasonal difference.\n")
+
+
+def test_ctrl_c_is_quiet_and_leaves_nothing(run, monkeypatch):
+    def interrupted(_, path, **options):
+        Path(path).write_text("half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    assert tuple(run(f"fit tas.nc {QUICK}", 130)) == ("", "")
+    assert os.listdir() == ["tas.nc"]
+
+
+@pytest.mark.parametrize("option", ["--plot fit.png", "--scheduler unused"])
+def test_missing_extra_is_named(fails, monkeypatch, option):
+    monkeypatch.setattr(commands, "find_spec", lambda name: None)
+    fails(f"fit tas.nc {QUICK} {option}", "extra of xmfactor")
+
+
+def test_scheduler_does_the_reading(run):
+    from distributed import LocalCluster
+
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "dashboard_address": None}
+    local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", scheduler_kwargs=local, **options) as cluster:
+        run(f"fit tas.nc {QUICK} --scheduler {cluster.scheduler_address}")
+        assert cluster.workers[0].state.executed_count > 0
+    assert_saved(clean())
+
+
+def test_as_a_program():
+    command = [sys.executable, "-m", "xmfactor", "summary", "absent.nc"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert result.stderr == "xmfactor: error: There is no file absent.nc.\n"
+
+
+@pytest.mark.parametrize(
+    "name", ["undecodable_time.nc", "constant_cells.nc", "cordex_rotated_pole/*", "empty_step.cdf"]
+)
+def test_real_files(run, real_data, name):
+    run(f"fit {shlex.quote(str(real_data / 'awkward' / name))} {QUICK}")
+    run("forecast fit.nc -o next.nc")
+    with netCDF4.Dataset("next.nc") as file:
+        assert np.isfinite(file["forecast"][:]).any()

@@ -1,0 +1,44 @@
+"""The ``xmfactor`` command. Results go to standard output, and all else to standard error."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import xarray as xr
+
+from xmfactor.cli.arguments import parse
+from xmfactor.cli.commands import COMMANDS
+from xmfactor.cli.messages import describe, report
+from xmfactor.errors import FitWarning
+
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+"""As a shell reports SIGINT and SIGPIPE."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            # Notes on how times were decoded ask for arguments that the command does not have.
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            warnings.simplefilter("ignore", FutureWarning)
+            warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
+            COMMANDS[args.command](args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output again as it exits, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except Exception as error:
+        if args.traceback:
+            raise
+        report("error", describe(error))
+        return 1
+    return 0

@@ -1,0 +1,145 @@
+"""The command's options. Those that are left out take the library's defaults."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib import metadata
+from typing import NoReturn
+
+from xmfactor.core.dynamics import KINDS
+from xmfactor.core.linalg import Rank
+from xmfactor.core.whiteness import TESTS
+from xmfactor.estimate.options import METHODS, SOLVERS
+
+_PAIRED = ("--rank", "--noise-rank", "--max-rank")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """One line: the usage of ``fit`` is long enough to hide the message."""
+        self.exit(2, f"xmfactor: error: {message}. See '{self.prog} --help'.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="xmfactor", description="The predictable patterns of a gridded record.")
+    parser.add_argument(
+        "--version", action="version", version=f"xmfactor {metadata.version('xmfactor')}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose, add_arguments in (
+        ("fit", "fit the matrix factor model to NetCDF files or Zarr stores", _add_fit),
+        ("forecast", "forecast from a saved fit", _add_forecast),
+        ("summary", "print what a saved fit found", _add_saved_fit),
+    ):
+        # An abbreviation in a batch script would break when an option is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser.parse_args(_with_pairs_joined(argv))
+
+
+def _with_pairs_joined(argv: Sequence[str]) -> list[str]:
+    """Read ``--rank 2 3`` as ``--rank 2,3``. With ``nargs``, a rule's name would eat a file's."""
+    words: list[str] = []
+    for word in argv:
+        if len(words) > 1 and words[-2] in _PAIRED and words[-1].isdigit() and word.isdigit():
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _pair(text: str) -> Rank:
+    if not (match := re.fullmatch(r"\(?(\d+)\s*[,x ]\s*(\d+)\)?", text)):
+        raise argparse.ArgumentTypeError(f"expected rows and columns, such as 2,3, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def _pair_or_rule(text: str) -> Rank | str:
+    return text if text[:1].isalpha() else _pair(text)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"expected DIM=VALUE, such as plev=85000, not {text!r}")
+    return name, value
+
+
+def _seed(text: str) -> int:
+    if not text.isdigit():
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0, not {text!r}")
+    return int(text)
+
+
+def _add_saved_fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="FIT", help="a file that 'xmfactor fit' wrote")
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--overwrite", action="store_true", help="replace outputs that exist; never an input")
+    add("--var", help="the variable, where more than one is a field")
+    for flag, metavar, purpose in (
+        ("--sel", "DIM=LABEL", "select a label, or a range such as time=1991..2020; repeatable"),
+        ("--isel", "DIM=INDEX", "select a position, counted from 0; repeatable"),
+    ):
+        add(flag, action="append", default=[], type=_assignment, metavar=metavar, help=purpose)
+    add("--scheduler", metavar="ADDRESS", help="read the data on a running Dask cluster")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILES", help="NetCDF files, Zarr stores or quoted globs")
+    add("-o", "--output", required=True, metavar="FIT", help="NetCDF, or Zarr if it ends in .zarr")
+    add("--plot", metavar="PICTURE", help="also draw the overview, such as fit.png or fit.pdf")
+    _add_shared(command)
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: after two seconds")
+
+    add = command.add_argument_group("dimensions, found from the file by default").add_argument
+    for role, purpose in (
+        ("row", "the rows, such as latitude"),
+        ("col", "the columns, such as longitude"),
+        ("time", "time"),
+        ("member", "ensemble members to pool; if no file has it, each file is one member"),
+    ):
+        add(f"--{role}-dim", metavar="DIM", help=purpose)
+
+    add = command.add_argument_group("preparation").add_argument
+    add("--seasonal", choices=("anomaly", "difference"), help="how to remove the seasons")
+    add("--period", type=int, metavar="STEPS", help="the seasonal period (default: a year)")
+    add("--detrend", action="store_true", help="remove each cell's linear trend")
+    add("--standardize", action="store_true", help="give each cell's anomaly variance 1")
+    add("--weights", metavar="NAME", help="coslat, or a variable of cell areas in any of FILES")
+
+    add = command.add_argument_group("model").add_argument
+    add("--rank", type=_pair_or_rule, help="R1,R2, or auto (default), white-noise, ratio, forecast")
+    add("--noise-rank", type=_pair_or_rule, metavar="RANK", help="K1,K2, or auto (default), ratio")
+    add("--lags", type=int, help="the lags of covariance that define the loadings (default: 2)")
+    add("--method", choices=METHODS, help="default: iterative")
+    add("--alpha", type=float, help="for alpha-pca: the mean has weight 1 + ALPHA (default: -1)")
+    add("--solver", choices=SOLVERS, help="default: auto, by size")
+    add("--tol", type=float, help="the distance at which the loadings count as settled")
+    add("--max-iter", type=int, metavar="N", help="the most iterations (default: 300)")
+    add("--random-state", type=_seed, metavar="SEED", help="default: 0")
+
+    add = command.add_argument_group("settings of the rule that --rank names").add_argument
+    add("--test", choices=TESTS, help="white-noise: the test (default: tsay)")
+    add("--test-lags", type=int, metavar="N", help="white-noise: its lags (default: 10)")
+    add("--test-level", type=float, metavar="P", help="white-noise: its level (default: 0.05)")
+    add("--max-rank", type=_pair, metavar="R1,R2", help="ratio, forecast: the largest rank to try")
+    add("--folds", type=int, metavar="N", help="forecast: held-out blocks (default: 5)")
+    add("--tolerance", type=float, metavar="SHARE", help="forecast: skill to spare (default: 0.03)")
+
+
+def _add_forecast(command: argparse.ArgumentParser) -> None:
+    _add_saved_fit(command)
+    add = command.add_argument
+    add("-o", "--output", metavar="FILE", help="NetCDF or Zarr; without it, print the grid's means")
+    add("--steps", type=int, default=1, help="how many steps ahead (default: 1)")
+    add("--level", type=float, default=0.9, help="the coverage of the intervals (default: 0.9)")
+    add("--dynamics", choices=KINDS, default="auto", help="the factors' model (default: auto)")
+    add("--history", nargs="+", default=[], metavar="FILES", help="newer data to start from")
+    _add_shared(command)

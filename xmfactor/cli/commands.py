@@ -1,0 +1,160 @@
+"""What ``fit``, ``forecast`` and ``summary`` do."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xmfactor.cli.paths import check_outputs, expand
+from xmfactor.cli.reading import opened, read_field, read_weights
+from xmfactor.cli.selection import Selection
+from xmfactor.errors import InputError
+from xmfactor.estimate.options import ForecastRule, RankOption, RatioRule, WhiteNoiseRule
+from xmfactor.result import fitting, storage
+from xmfactor.result.fit import FactorFit, load
+from xmfactor.result.summary import stamp
+
+_RULES: dict[str, tuple[Callable[..., RankOption], tuple[str, ...]]] = {
+    "white-noise": (WhiteNoiseRule, ("test", "test_lags", "test_level")),
+    "ratio": (RatioRule, ("max_rank",)),
+    "forecast": (ForecastRule, ("max_rank", "folds", "tolerance")),
+}
+_CONNECT_SECONDS = 15
+
+
+def fit(args: Namespace) -> None:
+    inputs = expand(args.files)
+    check_outputs([args.output, args.plot], inputs, args.overwrite)
+    if args.plot is not None:
+        _check_picture(args.plot)
+    keywords = inspect.signature(fitting.fit).parameters.keys() - {"var"}
+    given: dict[str, Any] = vars(args) | {"rank": _rank(args)}
+    options = {key: value for key, value in given.items() if key in keywords and value is not None}
+    selection = Selection(args.sel, args.isel)
+    with opened(inputs) as files, _cluster(args.scheduler):
+        grid = args.row_dim, args.col_dim
+        field = read_field(files, args.var, selection, args.time_dim, args.member_dim, grid)
+        if args.weights not in (None, "coslat"):
+            options["weights"] = read_weights(files, args.weights, selection)
+        result = fitting.fit(field, **options)
+        result.save(args.output, overwrite=args.overwrite)
+    try:
+        if args.plot is not None:
+            _draw(result, args.plot)
+    finally:
+        # Last, so that a reader that closes the pipe early does not cost the picture.
+        print(result.summary())
+
+
+def forecast(args: Namespace) -> None:
+    record = storage.read(args.fit)
+    inputs = expand(args.history)
+    check_outputs([args.output], [Path(args.fit).expanduser(), *inputs], args.overwrite)
+    if not inputs and (args.var or args.sel or args.isel):
+        raise InputError("--var, --sel and --isel choose from the files of --history. Give some.")
+    frame = record.input_frame
+    with opened(inputs) as files, _cluster(args.scheduler):
+        history = None
+        if files:
+            named = any(frame.name in dataset for dataset in files.values())
+            var = args.var or (frame.name if named else None)
+            selection = Selection(args.sel, args.isel)
+            history = read_field(files, var, selection, None, frame.dims.member, frame.dims[2:])
+        result = FactorFit(record).forecast(
+            args.steps, history=history, dynamics=args.dynamics, level=args.level
+        )
+        if args.output is None:
+            print(_table(result, frame.dims.time))
+        else:
+            storage.write(storage.writable(result), args.output)
+
+
+def summary(args: Namespace) -> None:
+    print(load(args.fit).summary())
+
+
+COMMANDS = {"fit": fit, "forecast": forecast, "summary": summary}
+
+
+def _rank(args: Namespace) -> RankOption | None:
+    """The rank, or its rule with any settings that were given."""
+    every = {name for _, names in _RULES.values() for name in names}
+    given = {name: value for name in sorted(every) if (value := getattr(args, name)) is not None}
+    for name in given:
+        owners = [rule for rule, (_, names) in _RULES.items() if name in names]
+        if args.rank not in owners:
+            raise InputError(f"--{name.replace('_', '-')} needs --rank {' or '.join(owners)}.")
+    if not given:
+        return args.rank
+    try:
+        return _RULES[args.rank][0](**{k.removeprefix("test_"): v for k, v in given.items()})
+    except InputError as error:
+        # The test's own lags and level are not the fit's.
+        raise InputError(f"{'--test-' * (args.rank == 'white-noise')}{error}") from None
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    if find_spec("distributed") is None:
+        raise ImportError("--scheduler needs the 'distributed' extra of xmfactor.")
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            print("xmfactor: waiting for the cluster to get a worker", file=sys.stderr)
+            client.wait_for_workers(1)
+        yield
+
+
+def _check_picture(name: str) -> None:
+    if find_spec("matplotlib") is None:
+        raise ImportError("--plot needs matplotlib: install the 'plot' extra of xmfactor.")
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if _format(name) not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"--plot {name} must end in a picture format, such as .png, .pdf or .svg.")
+
+
+def _format(name: str) -> str:
+    return Path(name).suffix.lower().removeprefix(".")
+
+
+def _draw(result: FactorFit, name: str) -> None:
+    from matplotlib import pyplot
+
+    # A batch job has no display, even where DISPLAY was inherited.
+    pyplot.switch_backend("agg")
+    figure = result.plot()
+    with storage.replacing(name) as draft:
+        figure.savefig(draft, format=_format(name), dpi=150)
+    pyplot.close(figure)
+
+
+def _table(result: xr.Dataset, time: str) -> str:
+    means = result.mean([dim for dim in result.dims if dim != time]).compute()
+    first = next(iter(result.data_vars.values()))
+    units = f" [{first.attrs['units']}]" if "units" in first.attrs else ""
+    rows: list[list[Any]] = [[time, *means.data_vars]]
+    for step, label in enumerate(means[time].values):
+        rows.append([stamp(label), *(f"{v.values[step]:.6g}" for v in means.data_vars.values())])
+    return "\n".join(
+        [
+            f"The {first.attrs['long_name']}{units}, averaged over the cells. -o writes the maps.",
+            *(f"{row[0]:<20}" + "".join(f"{cell:>14}" for cell in row[1:]) for row in rows),
+        ]
+    )
