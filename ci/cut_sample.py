@@ -43,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Cut the shipped sample.")
     parser.add_argument("source", type=Path, help="the path of monthly_navy_winds.cdf")
     winds = cut(xr.load_dataset(parser.parse_args().source))
-    encoding = {name: PACKING for name in WINDS} | {d: {"_FillValue": None} for d in ("lat", "lon")}
+    encoding = dict.fromkeys(WINDS, PACKING) | {d: {"_FillValue": None} for d in ("lat", "lon")}
     winds.to_netcdf(TARGET, encoding=encoding)
     print(f"Wrote {TARGET}: {TARGET.stat().st_size} bytes")
 

@@ -1,0 +1,41 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: help demo test lint docs benchmarks
+
+help:
+	@echo "make demo        fit the sample, and write demo/fit.nc and demo/fit.png"
+	@echo "make test        run the tests"
+	@echo "make lint        run ruff and mypy"
+	@echo "make docs        build the manual in site/"
+	@echo "make benchmarks  time xmfactor beside other libraries"
+
+demo: $(VENV)/has-plot
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+
+# mypy checks calls into the optional libraries only if they are installed.
+lint: $(VENV)/has-lint $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+benchmarks: $(VENV)/has-peers $(VENV)/has-distributed $(VENV)/has-zarr
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/pip:
+	@bash ci/make_venv.sh "$(PYTHON)" "$(VENV)"
+
+# One marker for each extra, so that it is installed again only when pyproject.toml changes.
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	@echo "Installing xmfactor[$*] in $(VENV)"
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
