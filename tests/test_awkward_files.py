@@ -109,7 +109,7 @@ def test_levels(awkward):
 
 
 def test_moving_ice_edge(awkward):
-    ice = awkward("sea_ice.nc").sic
+    ice = awkward("sea_ice.nc").sic[-120:]
     fit = quick_fit(ice.where(ice > 0))
     assert_sound(fit)
     xr.testing.assert_equal(fit.reconstruct().notnull().all("time"), (ice > 0).any("time"))

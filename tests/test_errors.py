@@ -74,6 +74,8 @@ def mixed_calendars(field):
         (lambda f: f[:, 0], "expand_dims"),
         (lambda f: f[:0], "empty"),
         (lambda f: f[:1], "single step"),
+        (lambda f: f[0], r"single step.*\[0\]"),
+        (lambda f: f.drop_vars("lat").rename(lat=1), "named by text"),
         (lambda f: f[:4], "Too few steps"),
         (lambda f: f.astype(complex), "real numbers"),
         (lambda f: f.expand_dims(plev=[850, 500]), r"data.sel\(plev=850\)"),

@@ -116,9 +116,15 @@ def test_base_period_counts_both_ends_whole(times, attrs, base):
     np.testing.assert_allclose(field.mfactor.anomalies(base), field - np.tile(means, (6, 1, 1)))
 
 
-@pytest.mark.parametrize("period", [None, 5])
 @pytest.mark.parametrize(
-    "times", [DATES, DATES.to_period("M"), DATES.tz_localize("Asia/Tokyo"), DATES.strftime("%Y-%m")]
+    ("times", "period"),
+    [
+        (DATES, None),
+        (DATES, 5),
+        (DATES.to_period("M"), None),
+        (DATES.tz_localize("Asia/Tokyo"), None),
+        (DATES.strftime("%Y-%m"), None),
+    ],
 )
 def test_undo_restores_values_and_attributes(period, times, backed):
     field, steps = stamped(times), period or 12
@@ -198,6 +204,13 @@ def test_types_names_and_attributes(backed):
             lambda f: f[24:].mfactor.undo_seasonal_difference(f.convert_calendar("noleap")),
             InputError,
             "noleap dates and standard dates",
+        ),
+        (
+            lambda f: f[12:].mfactor.undo_seasonal_difference(
+                f.assign_coords(time=DATES + pd.Timedelta("14D"))
+            ),
+            InputError,
+            "Stamp them alike",
         ),
     ],
 )

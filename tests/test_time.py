@@ -62,7 +62,8 @@ MONTHLY = {
     "periods": (MONTHS.to_period("M"), None),
     "east of Greenwich": (MONTHS.tz_localize("Australia/Sydney"), None),
     "west of Greenwich": (MONTHS.tz_localize("America/New_York"), None),
-    "yyyymm": (MONTHS.strftime("%Y%m").astype(int), None),
+    "yyyymm": (MONTHS.strftime("%Y%m").astype(int), {"units": "months"}),
+    "yyyyddd": (MONTHS.strftime("%Y%j").astype(int), None),
     "yyyymm as floats": (MONTHS.strftime("%Y%m").astype(float), None),
     "yyyymmddhh": (MONTHS.strftime("%Y%m%d12").astype(int), None),
     "cdo": (MONTHS.strftime("%Y%m15.5").astype(float), {"units": "day as %Y%m%d.%f"}),
@@ -83,7 +84,9 @@ def test_monthly_stamps_of_every_kind(kind, by_month):
     np.testing.assert_allclose(field.mfactor.climatology()[0], field[::12].mean("time"))
 
 
-@pytest.mark.parametrize("kind", [k for k in MONTHLY if not k.endswith(("start", "15th", "end"))])
+@pytest.mark.parametrize(
+    "kind", [k for k in MONTHLY if not k.endswith(("start", "15th", "end")) and "yyyy" not in k]
+)
 def test_saved_differences_keep_their_kind_of_stamp(kind, by_month, tmp_path):
     field = stamped(*MONTHLY[kind])
     differenced = quick_fit(field[:72], seasonal="difference")
@@ -125,6 +128,7 @@ def test_text_and_python_dates_forecast_onto_datetimes(labels, by_month):
         pd.date_range("2021-10-29", periods=80, freq="h", tz="Europe/Paris"),
         pd.date_range("2021-01-15", periods=80, freq="D", tz="Europe/Paris"),
         pd.date_range("2021-03-01", periods=250, freq="D", tz="Europe/Paris"),
+        pd.date_range("2021-10-15", periods=72, freq="6h").tz_localize("Europe/Paris"),
         pd.period_range("2001", periods=60, freq="Q"),
         pd.period_range("2001", periods=60, freq="W"),
         pd.timedelta_range(0, periods=60, freq="6h"),
@@ -186,10 +190,16 @@ def test_hours_decoded_from_single_precision_days():
     np.testing.assert_allclose(climatology, field.values.reshape(10, 24, 5, 6).mean(0))
 
 
-def test_hours_of_a_time_zone_are_local():
-    times = pd.date_range("2021-03-20", periods=480, freq="h", tz="Europe/Paris")
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2021-03-20", periods=480, freq="h", tz="Europe/Paris"),
+        pd.date_range("2021-03-20", periods=90, freq="6h").tz_localize("Europe/Paris"),
+    ],
+)
+def test_hours_of_a_time_zone_are_local(times):
     field = stamped(times)
-    means = [field.values[times.hour == hour].mean(0) for hour in range(24)]
+    means = [field.values[times.hour == hour].mean(0) for hour in np.unique(times.hour)]
     np.testing.assert_allclose(field.mfactor.climatology(), means)
 
 

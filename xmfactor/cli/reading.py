@@ -97,7 +97,7 @@ def read_field(
     for path, field in fields.items():
         selection.check(field, *joining)
         labelled = member_dim in field.coords or member_dim in field.dims
-        member = path if len(joining) > 1 and not labelled else None
+        member: object = path if len(joining) > 1 and not labelled else None
         field = field.expand_dims([dim for dim in joining if dim not in field.dims])
         field = selection.apply(field, set(field.dims) - set(joining))
         if member_dim in field.coords:

@@ -138,6 +138,12 @@ def find_time(data: xr.DataArray | xr.Dataset, time_dim: str | None, *taken: str
     found = [dim for dim in data.dims if dim not in taken and role(data, dim) == "time"]
     found = [dim for dim in found if data.sizes[dim] > 1] or found
     found = [dim for dim in found if dim in data.coords and is_dated(data[dim])] or found
+    single = [n for n, c in data.coords.items() if not c.ndim and role(data, n) == "time"]
+    if single and not found and all(role(data, dim) for dim in data.dims):
+        raise InputError(
+            f"The data has a single step, and no dimension of time. Keep one by selecting with "
+            f"a list, such as data.isel({{{single[0]!r}: [0]}})."
+        )
     rest = [dim for dim in data.dims if dim not in taken and data.sizes[dim] > 1]
     if not found and len(rest) == 1 and role(data, rest[0]) is None:
         found = rest
@@ -157,6 +163,8 @@ def find_dims(
     time_dim: str | None,
     member_dim: str | None,
 ) -> Dims:
+    if not all(isinstance(dim, str) for dim in field.dims):
+        raise InputTypeError(f"Dimensions must be named by text, not {field.dims}. Rename them.")
     given = [name for name in (row_dim, col_dim, time_dim, member_dim) if name is not None]
     for name in given:
         _check_exists(field, name)
@@ -169,9 +177,9 @@ def find_dims(
     long = [dim for dim in free if field.sizes[dim] > 1 and role(field, dim) != "member"]
     if len(long) >= needed:
         free = [dim for dim in free if field.sizes[dim] > 1]
-    for side, name in sides.items():
+    for side in sides:
         matches = [dim for dim in free if role(field, dim) == side]
-        if name is None and len(matches) == 1:
+        if sides[side] is None and len(matches) == 1:
             sides[side] = matches[0]
             free.remove(matches[0])
     free.sort(key=lambda dim: field.sizes[dim] == 1)

@@ -45,7 +45,7 @@ _UNITS = re.compile(
     r"\s*(?P<unit>[a-z_]+?)s?(?:\s+since\s+(?P<year>-?\d+)(?:-(?P<month>\d+))?(?:-(?P<day>\d+))?"
     r"(?:[ t]+(?P<hour>\d+)(?::(?P<minute>\d+))?(?::(?P<second>[\d.]+))?)?.*)?\s*"
 )
-_CODES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_CODES = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 """Dates written as numbers, by their count of digits."""
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
@@ -108,6 +108,8 @@ class Scale:
     timed: bool = True
     zone: str | None = None
     """With a time zone, the seconds follow its summer time all year, so that none is skipped."""
+    wall_clock: Callable[[Array], Array] = np.asarray
+    """Turns numbers into the seconds that the zone's clocks show."""
 
     @property
     def kind(self) -> str:
@@ -116,12 +118,6 @@ class Scale:
         name = self.calendar.name
         place = f" in the time zone {self.zone}" if self.zone else ""
         return f"{'standard' if name == 'proleptic_gregorian' else name} dates{place}"
-
-    def wall_clock(self, numbers: Array) -> Array:
-        """The same times as the zone's clocks show them."""
-        if self.zone is None:
-            return numbers
-        return _seconds(_in_zone(numbers, self.zone).tz_localize(None).values)
 
 
 def is_dated(coordinate: xr.DataArray) -> bool:
@@ -220,26 +216,30 @@ def _summer_offset(zone: str) -> float:
     return max(stamp.utcoffset().total_seconds() for stamp in solstices)
 
 
-def _in_zone(numbers: Array, zone: str) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(_dates(numbers - _summer_offset(zone)), tz="UTC").tz_convert(zone)
-
-
 def _zoned_scale(stamps: pd.DatetimeIndex) -> Scale:
     zone = zone_name(stamps)
-    time_of_day = _seconds(stamps.tz_localize(None).values) % DAY
+    offset, local = _summer_offset(zone), _seconds(stamps.tz_localize(None).values)
+    grid = np.gcd.reduce(np.append(np.round(local - local[0]), DAY).astype(np.int64))
+    # Steps of several hours or more keep their local hours when the clocks change.
+    keeps_hours = grid >= 3 * 3600
+
+    def instants(numbers: Array) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(_dates(numbers - offset), tz="UTC").tz_convert(zone)
+
+    def wall_clock(numbers: Array) -> Array:
+        shown = _seconds(instants(numbers).tz_localize(None).values)
+        return local[0] + np.round((shown - local[0]) / grid) * grid if keeps_hours else shown
 
     def labels(numbers: Array) -> pd.DatetimeIndex:
-        result = _in_zone(numbers, zone)
-        if np.ptp(time_of_day) == 0:
-            # Daily and longer steps keep their local hour when the clocks change.
-            days = np.round((_seconds(result.tz_localize(None).values) - time_of_day[0]) / DAY)
-            result = pd.DatetimeIndex(_dates(days * DAY + time_of_day[0])).tz_localize(
-                zone, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward"
+        result = instants(numbers)
+        if keeps_hours:
+            result = pd.DatetimeIndex(_dates(wall_clock(numbers))).tz_localize(
+                zone, ambiguous=np.ones(len(numbers), bool), nonexistent="shift_forward"
             )
         return result.tz_convert(stamps.tz).as_unit(stamps.unit)
 
-    numbers = _seconds(stamps.tz_convert(None).values) + _summer_offset(zone)
-    return Scale(numbers, labels, Calendar("proleptic_gregorian"), zone=zone)
+    numbers = _seconds(stamps.tz_convert(None).values) + offset
+    return Scale(numbers, labels, Calendar("proleptic_gregorian"), True, zone, wall_clock)
 
 
 def _cftime_scale(values: Array) -> Scale:
@@ -284,8 +284,10 @@ def _numeric_scale(values: Array, attrs: dict[Any, Any]) -> Scale:
         return np.round(result).astype(float if values.dtype.kind == "f" else np.int64)
 
     units = _UNITS.fullmatch(str(attrs.get("units", "")).lower())
+    if not (units and units["year"]) and (coded := _coded_dates(values)):
+        return coded
     if units is None or units["unit"] not in _UNIT_SECONDS:
-        return _coded_dates(values) or Scale(numbers, typed, timed=False)
+        return Scale(numbers, typed, timed=False)
     unit = _UNIT_SECONDS[units["unit"]]
     name = str(attrs.get("calendar", "standard")).lower().removesuffix("s")
     name = _ALIASES.get(name, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -69,13 +70,17 @@ class Clock:
             return None
         return (self.scale.calendar.year if self.scale.calendar else 365.2425 * DAY) / self.step
 
-    @property
+    @cached_property
     def steps_per_day(self) -> int:
         """For dates a whole fraction of a day apart. Else 0."""
-        count = DAY / self.step
-        return (
-            round(count) if self.scale.calendar and abs(count - round(count)) < 1e-3 * count else 0
-        )
+        if self.scale.calendar is None or self.months:
+            return 0
+        # Rounded stamps spoil the median step, and one change of the clocks spoils the mean.
+        for step in (self.step, np.median(np.diff(self.scale.numbers) / np.diff(self.ticks))):
+            count = DAY / step
+            if abs(count - round(count)) < 1e-3 * count:
+                return round(count)
+        return 0
 
     @property
     def keeps_to_year(self) -> bool:

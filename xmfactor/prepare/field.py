@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -72,7 +73,7 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
         raise InputError(f"The field is empty: its sizes are {dict(array.sizes)}.")
     variable = array.variable
     if variable.chunks is not None:
-        chunked = chunking.mend_chunks(variable.data, _on_disk(array), array.dims.index(time))
+        chunked: Any = chunking.mend_chunks(variable.data, _on_disk(array), array.dims.index(time))
         variable = variable.copy(data=chunked)
     elif array.nbytes > _LOAD_BYTES and not variable._in_memory:
         variable = in_file_chunks(array, time).variable

@@ -124,8 +124,14 @@ def _sources(
             raise InputError(f"history and the differences mix {' and '.join(sorted(kinds))}.")
         stamps = xr.concat([before[time], array[time]], time, coords="minimal", compat="override")
         stamps = stamps.drop_duplicates(time)
-        clock = Clock.of(stamps[time_order(stamps)])
-        ticks, known = clock.ticks_of(array[time]), clock.ticks_of(before[time])
+        try:
+            clock = Clock.of(stamps[time_order(stamps)])
+            ticks, known = clock.ticks_of(array[time]), clock.ticks_of(before[time])
+        except InputError:
+            raise InputError(
+                "history and the differences are not on the same even steps: they start at "
+                f"{before[time].values[0]} and {array[time].values[0]}. Stamp them alike."
+            ) from None
     else:
         # With no stamps, the history is taken to start one period before the differences.
         clock, known = Clock.of(xr.DataArray([0, 1], name=time)), np.arange(before.sizes[time])

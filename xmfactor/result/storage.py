@@ -132,9 +132,9 @@ def _from_dataset(dataset: xr.Dataset) -> Record:
         )
         arrays[name] = values[None] if "member" in entry.roles and dims.member is None else values
     arrays["path_stage"] = np.array(arrays["path_stage"].tolist(), str)
-    for name, variable in dict(coords.variables).items():
-        if (whole := _whole(frame, name)) in dataset.coords:
-            longer[name] = restored(dataset[whole].variable, variable.dims, kinds.get(whole))
+    for label, variable in coords.variables.items():
+        if (whole := _whole(frame, label)) in dataset.coords:
+            longer[label] = restored(dataset[whole].variable, variable.dims, kinds.get(whole))
     if longer:
         frame = replace(frame, coords=coords.drop_dims(dims.time).assign_coords(longer))
     record = Record(frame, _settings(dataset.attrs), arrays)
