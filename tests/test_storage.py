@@ -76,8 +76,6 @@ def test_loaded_fit_is_the_same(kind, suffix, tmp_path):
     fit.save(path)
     loaded = xmfactor.load(path)
     for result in (
-        lambda f: f.factors,
-        lambda f: f.patterns(),
         lambda f: f.loading_errors(),
         lambda f: f.forecast(3),
         lambda f: f.transform(data),
@@ -89,6 +87,21 @@ def test_loaded_fit_is_the_same(kind, suffix, tmp_path):
     assert loaded.summary() == fit.summary()
     xr.testing.assert_identical(loaded.to_dataset(), fit.to_dataset())
     assert set(xr.load_dataset(path).variables) == set(fit.to_dataset().variables)
+
+
+def test_format_1_opens_whole_and_gives_its_stored_answers():
+    fit = xmfactor.load(FIXTURES / "format_1.nc")
+    shown = xr.load_dataset(FIXTURES / "format_1.nc")
+    answers = xr.load_dataset(FIXTURES / "format_1_answers.nc")
+    assert shown.attrs["xmfactor_format_version"] == 1
+    xr.testing.assert_equal(fit.to_dataset()[list(shown)], shown[list(shown)])
+    assert "seasonal differences" in fit.summary()
+    for name, found in {
+        "factors": fit.transform(answers.newer),
+        "patterns": fit.patterns(),
+        "forecast": fit.forecast(3, dynamics="ar").forecast,
+    }.items():
+        np.testing.assert_allclose(found, answers[name], atol=1e-9)
 
 
 def test_plain_xarray_shows_the_fit(tmp_path):

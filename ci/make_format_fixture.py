@@ -1,0 +1,49 @@
+"""Write a saved fit of the present format, and its answers, to tests/fixtures/.
+
+Run it once for each new format version. The older files stay: they show that users' files open.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xmfactor
+from xmfactor.result.storage import FORMAT_VERSION
+
+FOLDER = Path(__file__).parents[1] / "tests" / "fixtures"
+
+
+def simulated_field() -> xr.DataArray:
+    """With a mask, a gap, a model calendar and text labels, to use most of the format."""
+    values = xmfactor.simulate(54, (4, 5), rank=(2, 2), noise_rank=(1, 1)).y.values
+    values[:, 0, 0] = values[20, 2, 3] = np.nan
+    coords = {
+        "time": xr.date_range("2001", periods=len(values), freq="MS", calendar="noleap"),
+        "lat": [-30.0, 0.0, 30.0, 60.0],
+        "station": list("abcde"),
+    }
+    return xr.DataArray(values, coords, tuple(coords), "tas", {"units": "K"})
+
+
+def main() -> None:
+    path = FOLDER / f"format_{FORMAT_VERSION}.nc"
+    if path.exists():
+        sys.exit(f"{path} exists. If the format has changed, raise FORMAT_VERSION.")
+    field = simulated_field()
+    fit = xmfactor.fit(
+        field[:48], rank=(2, 2), seasonal="difference", detrend=True, weights="coslat"
+    )
+    fit.save(path)
+    answers = {
+        "newer": field[48:],
+        "factors": fit.transform(field[48:]),
+        "patterns": fit.patterns(),
+        "forecast": fit.forecast(3, dynamics="ar").forecast.rename(time="future"),
+    }
+    xr.Dataset(answers).to_netcdf(path.with_stem(f"{path.stem}_answers"))
+
+
+if __name__ == "__main__":
+    main()
