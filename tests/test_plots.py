@@ -304,6 +304,16 @@ def test_labels_make_bars_and_dollar_signs_are_text():
     assert not any("$" in text.replace(r"\$", "") for text in texts)
 
 
+def test_many_long_labels_are_thinned_until_they_fit():
+    labels = {
+        "lat": [f"Republic of {n}" for n in range(30)],
+        "lon": [f"Goods {n}" for n in range(40)],
+    }
+    texts = legible_texts(fitted(field(shape=(30, 40)).assign_coords(labels)).plot.forecast(2))
+    assert {"Republic of 0", "Goods 0"} <= set(texts)
+    assert "Goods 1" not in texts
+
+
 def test_bare_dimensions_and_one_of_length_one():
     fit = fitted(field().isel(lat=[0]).drop_vars(["lat", "lon"]), rank=(1, 1))
     assert {"lat (index)", "lon (index)"} <= set(legible_texts(fit.plot()))

@@ -162,6 +162,7 @@ def _draw_maps(axes: list[Axes], outlook: Outlook, steps: Array, grid: Grid, cel
     else:
         maps = maps - record.baseline.expected(record.schedule.phase(ticks))
         colours, what = Colours.centred(maps), "anomaly"
+    what = f"mean {what}" if frame.dims.member else what
     for ax, values, tick, lead in zip(axes, maps, ticks, outlook.leads[steps], strict=True):
         mesh = grid.draw(ax, values, colours)
         grid.mark(ax, *cell)

@@ -1,11 +1,13 @@
-"""A layout for maps. It subclasses matplotlib's, so import this only when drawing."""
+"""Layout and ticks that subclass matplotlib's. Import this only when drawing."""
 
 from __future__ import annotations
 
+from math import ceil
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import Locator
 
 
 class MapLayout(ConstrainedLayoutEngine):
@@ -24,3 +26,16 @@ class MapLayout(ConstrainedLayoutEngine):
         finally:
             for ax, shape in shapes.items():
                 ax.set_box_aspect(shape)
+
+
+class SpacedLocator(Locator):
+    """Every label of a list, or every so many where each cannot have ``needed`` inches."""
+
+    def __init__(self, count: int, needed: float) -> None:
+        self.count, self.needed = count, needed
+
+    def __call__(self) -> list[float]:
+        axis: Any = self.axis
+        box = axis.axes.bbox
+        length = (box.width if axis.axis_name == "x" else box.height) / axis.axes.figure.dpi
+        return list(range(0, self.count, ceil(self.needed * self.count / max(length, 0.1))))

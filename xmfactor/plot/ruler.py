@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Kind = Literal["latitude", "longitude", "numbers", "index", "labels"]
 _DEGREE_STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 90, 120)
 _LONGEST_LABEL = 18
-_LETTER, _LINE = 0.075, 0.15
+_LETTER, _LINE = 0.075, 0.135
 """The inches that a tick label needs for each letter, and for its height."""
 
 
@@ -74,18 +74,23 @@ class Ruler:
             return degree_text(self.kind, position)
         return f"{self.title} {self.labels[int(position)] if self.labels else f'{position:g}'}"
 
+    def _tick_label(self, position: float, _number: object = None) -> str:
+        return plain(self.labels[int(np.clip(round(position), 0, len(self.labels) - 1))])
+
     def dress(self, ax: Axes, along: Literal["x", "y"]) -> None:
         from matplotlib import ticker
+
+        from xmfactor.plot.layout import SpacedLocator
 
         axis, length = (ax.xaxis, inches(ax)[0]) if along == "x" else (ax.yaxis, inches(ax)[1])
         (label_x if along == "x" else label_y)(ax, self.title)
         ax.tick_params(along, labelsize="small")
         if self.labels:
-            needed = _LETTER * (max(map(len, self.labels)) + 1) * len(self.labels)
-            upright = along == "x" and needed > length
-            shown = slice(None, None, int(np.ceil(_LINE * len(self.labels) / length)))
-            texts = [plain(label) for label in self.labels[shown]]
-            axis.set_ticks(self.positions[shown], texts, rotation=90 * upright)
+            width = _LETTER * (max(map(len, self.labels)) + 1)
+            level = along == "x" and width * len(self.labels) < 0.9 * length
+            axis.set_major_locator(SpacedLocator(len(self.labels), width if level else _LINE))
+            axis.set_major_formatter(ticker.FuncFormatter(self._tick_label))
+            ax.tick_params(along, labelrotation=90 * (along == "x" and not level))
             return
         bins = max(3, int(length / (0.55 if along == "x" else 0.3)))
         if self.kind in ("latitude", "longitude"):
