@@ -8,7 +8,7 @@ import numpy as np
 
 from xmfactor.core import scalefree
 from xmfactor.core.compressed import Compressed, leading_bases
-from xmfactor.core.linalg import SIDES, Array, Pair, Rank, merge_bases
+from xmfactor.core.linalg import SIDES, Array, Pair, Rank, merge_bases, share_outside
 from xmfactor.core.path import PathStep
 from xmfactor.core.views import View
 
@@ -56,14 +56,17 @@ def add_missed(view: View, found: Predictable, bases: Pair) -> Predictable:
         again = _within(view, bases, hidden)
         if again is None or np.prod(again.rank) <= np.prod(found.rank):
             break
-        found = replace(again, path=found.path + again.path)
+        found = replace(again, under_strong_noise=False, path=found.path + again.path)
     return found
 
 
 def refine(view: View, found: Predictable) -> Predictable:
     """Estimate the same number of loadings again, from a better view of the field."""
     bases = leading_bases(view.variance, len(view.lags))
-    if not found.under_strong_noise or any(found.rank[s] > bases[s].shape[1] for s in SIDES):
+    if not found.under_strong_noise or any(
+        found.rank[s] > bases[s].shape[1] or share_outside(found.loadings[s], bases[s]) > 0.5
+        for s in SIDES
+    ):
         return replace(found, under_strong_noise=False)
     field = Compressed(view.core(*bases), view.lags)
     start = bases[0].T @ found.loadings[0], bases[1].T @ found.loadings[1]

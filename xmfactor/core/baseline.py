@@ -82,9 +82,12 @@ def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) ->
     time = np.empty(mean.shape) if has_gaps and trend else np.array(elapsed.mean())
     offsets = elapsed - elapsed.mean()
     height = max(1, _BAND_ELEMENTS // (steps * n_cols))
+    buffer = np.empty(steps * height * n_cols)
     for first in range(0, n_rows, height):
         band = slice(first, first + height)
-        block = values[:, band].astype(float)
+        part = values[:, band]
+        block = buffer[: part.size].reshape(part.shape)
+        block[...] = part
         seen: Array | int = steps
         if has_gaps:
             missing = np.isnan(block)
@@ -172,10 +175,10 @@ class Recipe:
 
     def __init__(self, baseline: Baseline, phase: Phase, dtype: type, unit: float = 1.0) -> None:
         self.phase, self.dtype, self.unit = phase, np.dtype(dtype), unit
-        self.levels = baseline.levels.astype(dtype, copy=False)
-        self.slope = None if baseline.slope is None else baseline.slope.astype(dtype)
+        self.levels: Array = baseline.levels.astype(dtype, copy=False)
+        self.slope: Array | None = None if baseline.slope is None else baseline.slope.astype(dtype)
         gain = baseline.gain / unit
-        self.gain = None if np.all(gain == 1) else gain.astype(dtype)
+        self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
         # Rounding a large mean to single precision would leave a spurious constant pattern.
         self.remainder = None
         largest = max(np.nanmax(np.abs(level) * gain) for level in baseline.levels)
@@ -183,11 +186,21 @@ class Recipe:
             self.remainder = np.empty_like(self.levels)
             np.subtract(baseline.levels, self.levels, out=self.remainder)
 
-    def anomalies(self, values: Array, steps: slice | Array, cells: Cells = EVERYWHERE) -> Array:
-        """A new array, NaN where ``values`` is or where the cell was never observed."""
+    def anomalies(
+        self,
+        values: Array,
+        steps: slice | Array,
+        cells: Cells = EVERYWHERE,
+        out: Array | None = None,
+    ) -> Array:
+        """NaN where ``values`` is, or where the cell was never observed.
+
+        Reusing ``out`` matters on a cluster, whose workers hand freed memory back at once.
+        """
         season, elapsed = self.phase.at(steps)
         index = (0 if len(self.levels) == 1 else season, *cells)
-        result = np.subtract(values, self.levels[index], order="C").astype(self.dtype, copy=False)
+        result = np.empty(values.shape, self.dtype) if out is None else out[: len(values)]
+        np.subtract(values, self.levels[index], out=result)
         if self.remainder is not None:
             result -= self.remainder[index]
         if self.slope is not None:

@@ -22,9 +22,12 @@ class ForecastChoice(NamedTuple):
     path: list[PathStep]
 
 
-def forecast_rank(view: View, folds: int, tolerance: float, largest: Rank) -> ForecastChoice:
+def forecast_rank(
+    view: View, folds: int, tolerance: float, largest: Rank, dependence_shown: bool
+) -> ForecastChoice:
     """The smallest rank whose held-out skill is within ``tolerance`` of the best.
 
+    That skill must be significant, or just positive if a test has shown serial dependence.
     Loadings and a VAR(1) are refitted without each block of time, on the field's leading
     rows and columns. A path statistic is the skill as a share of their variance.
     """
@@ -55,7 +58,7 @@ def forecast_rank(view: View, folds: int, tolerance: float, largest: Rank) -> Fo
         PathStep("forecast", *rank, skill[i], float(special.ndtr(-t_values[i])), bool(found[i]))
         for i, rank in enumerate(ranks)
     ]
-    if not found.any():
+    if not (skill[best] > 0 and (found.any() or dependence_shown)):
         return ForecastChoice((0, 0), path)
     chosen = min(np.flatnonzero(enough), key=lambda i: (ranks[i][0] * ranks[i][1], -skill[i]))
     return ForecastChoice(ranks[chosen], path)
@@ -65,7 +68,7 @@ def _held_out_gains(field: Whole, ranks: list[Rank], folds: int) -> Array:
     """For each rank and pair of steps, the squared error saved against forecasting zero."""
     blocks = field.lags.time_blocks(folds)
     present, past = field.lags.pairs(1)
-    gains = np.zeros((len(ranks), len(present)))
+    gains = np.zeros((2, len(ranks), len(present)))
     cells = np.arange(field.shape[0] * field.shape[1]).reshape(field.shape)
     for fold in range(folds):
         training = blocks != fold
@@ -85,9 +88,10 @@ def _held_out_gains(field: Whole, ranks: list[Rank], folds: int) -> Array:
             own = np.diag(np.diag(cross)[used] / variance)
             penalty = np.diag((variance + _RIDGE * variance.mean()) * 2 * len(used) / len(before))
             slopes = np.linalg.solve(square[block] + penalty, cross[block] + penalty @ own)
-            forecast = given[:, used] @ slopes
-            gains[i, test] = np.sum(forecast * (2 * actual[:, used] - forecast), axis=1)
-    return gains
+            for model, forecast in enumerate((given[:, used] @ slopes, given[:, used] @ own)):
+                gains[model, i, test] = np.sum(forecast * (2 * actual[:, used] - forecast), axis=1)
+    # Without the simpler model, a larger rank could win just for being shrunk more.
+    return gains[gains.sum(axis=2).argmax(axis=0), np.arange(len(ranks))]
 
 
 def _standard_error(gains: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from itertools import product
+from functools import partial
+from itertools import product, takewhile
 
 import numpy as np
 
@@ -22,10 +23,10 @@ from xmfactor.core.moments import both_products
 from xmfactor.core.views import View
 
 LARGEST_NOISE_RANK = 6
-_WORTHWHILE = 2e-3
-"""The share of the factors' variance that one more noise direction must remove."""
-_NEGLIGIBLE = 0.02
-"""A predictable share of the removed part that is too small to object to."""
+_LARGEST_GAIN = 6.0
+"""A filter that amplifies more has taken a direction of the loadings themselves for noise."""
+_SIGNIFICANT = 5.0
+"""High, because the noise directions were fitted to the very covariances that are tested."""
 
 
 def noise_filter(loadings: Array, noise: Array) -> Array:
@@ -49,43 +50,61 @@ def safe_noise_rank(view: View, loadings: Pair, noise: Spectra) -> Rank:
     """The noise rank that leaves the factors least variance while removing only white noise.
 
     Every filter passes the true factors whole, so less variance means less noise. That
-    argument fails where the noise is red or the loadings are off, and the removed part is
-    then predictable: such filters are passed over. Variances that differ only by chance are
-    decided in favour of the strong patterns that the residual itself shows.
+    argument fails where the noise is red or the loadings are off, as the removed part is then
+    predictable. It also fails by chance: a filter can cancel a few percent of the factors with
+    noise that happens to correlate with them. So the search starts from the strong patterns
+    that the residual itself shows, and moves only for a significant gain.
     """
     spans, filters = [], []
     for side, directions in zip(loadings, noise, strict=True):
         count = min(LARGEST_NOISE_RANK, len(side) - side.shape[1], directions.numerical_rank)
         span = np.linalg.qr(np.hstack([side, directions.vectors[:, :count]]))[0]
         spans.append(span)
-        filters.append(
-            [span.T @ noise_filter(side, directions.vectors[:, :k]) for k in range(count + 1)]
-        )
+        every = [noise_filter(side, directions.vectors[:, :k]) for k in range(count + 1)]
+        usable = takewhile(partial(_is_well_posed, side), every)
+        filters.append([span.T @ weights for weights in usable])
     core = view.core(spans[0], spans[1])
     flat = flatten(core)
     covariance = flat.T @ flat
 
-    def combined(rank: Rank) -> Array:
+    def weights(rank: Rank) -> Array:
         return np.kron(filters[0][rank[0]], filters[1][rank[1]])
 
-    def cost(rank: Rank) -> float:
-        weights = combined(rank)
-        return float(np.sum(weights * (covariance @ weights))) * (1 + _WORTHWHILE * sum(rank))
+    def improves(old: Array, new: Array, least: float) -> bool:
+        """Whether ``new`` is ``old`` less something that ``old`` really holds."""
+        change = old - new
+        size, shared = np.sum(change * (covariance @ change)), np.sum(old * (covariance @ change))
+        if shared < 0.75 * size or size <= least * np.sum(old * (covariance @ old)):
+            return False
+        terms = np.sum((flat @ old) * (flat @ change), axis=1)
+        return bool(shared > _SIGNIFICANT * np.sqrt(len(terms)) * terms.std())
 
-    plain = flat @ combined((0, 0))
-
-    def is_safe(rank: Rank) -> bool:
-        kept = flat @ combined(rank)
-        removed = plain - kept
-        return np.sum(removed**2) < np.sum(plain**2) and _is_white(removed, kept, view.lags)
-
+    plain = weights((0, 0))
+    best = _residual_rank(core[:, loadings[0].shape[1] :, loadings[1].shape[1] :]) or (0, 0)
+    best = min(best[0], len(filters[0]) - 1), min(best[1], len(filters[1]) - 1)
+    kept, removed = flat @ weights(best), flat @ (plain - weights(best))
+    # Only a filter that amplifies can add much noise of its own, which shows in this product.
+    overlap = np.sum((kept + removed / 4) * removed, axis=1)
+    harmful = np.linalg.norm(weights(best), 2) > 1.5 and -overlap.sum() > 3 * np.linalg.norm(
+        overlap
+    )
+    if harmful or not _is_white(removed, kept, view.lags, 0.2):
+        best = 0, 0
     candidates = [(i, j) for i, j in product(range(len(filters[0])), range(len(filters[1])))]
-    least = next(rank for rank in sorted(candidates, key=cost) if rank == (0, 0) or is_safe(rank))
-    shown = _residual_rank(core[:, loadings[0].shape[1] :, loadings[1].shape[1] :])
-    if shown is None or not is_safe(shown):
-        return least
-    excess = np.sum((flat @ combined(shown)) ** 2 - (flat @ combined(least)) ** 2, axis=1)
-    return shown if excess.sum() <= 2.5 * np.linalg.norm(excess) else least
+    for rank in sorted(candidates, key=sum):
+        new = weights(rank)
+        # Undoing a filter lowers the variance by a little whenever the loadings absorbed noise.
+        least = 0.02 if rank[0] < best[0] or rank[1] < best[1] else 0
+        if improves(weights(best), new, least) and _is_white(
+            flat @ (plain - new), flat @ new, view.lags, 0.02
+        ):
+            best = rank
+    return best
+
+
+def _is_well_posed(loadings: Array, weights: Array) -> bool:
+    passes = np.allclose(weights.T @ loadings, np.eye(loadings.shape[1]), atol=1e-6)
+    return passes and bool(np.linalg.norm(weights, 2) <= _LARGEST_GAIN)
 
 
 def _residual_rank(residual: Array) -> Rank | None:
@@ -99,16 +118,16 @@ def _residual_rank(residual: Array) -> Rank | None:
     return (counts[0], counts[1]) if len(counts) == 2 else None
 
 
-def _is_white(removed: Array, kept: Array, lags: Lags) -> bool:
-    """Whether ``removed`` is unpredictable, both from its own past and from that of ``kept``."""
+def _is_white(removed: Array, kept: Array, lags: Lags, share: float) -> bool:
+    """Whether at most ``share`` of ``removed`` follows from its own past, or that of ``kept``."""
     present, past = lags.pairs(1)
     variances = np.linalg.eigvalsh(removed.T @ removed / len(removed))
     total, spread = variances.sum(), np.sqrt(np.sum(variances**2))
     own = np.sum(removed[present] * removed[past]) / len(present)
-    if abs(own) > max(4 * spread / np.sqrt(len(present)), np.sqrt(_NEGLIGIBLE) * total):
+    if abs(own) > max(2.5 * spread / np.sqrt(len(present)), min(np.sqrt(share), 0.2) * total):
         return False
     scores = principal_scores(kept)[past, : max(1, len(past) // 10)]
     count = scores.shape[1]
     explained = np.sum((scores.T @ removed[present] / len(present)) ** 2)
-    by_chance = (count * total + 5 * np.sqrt(2 * count) * spread) / len(present)
-    return bool(explained <= by_chance + _NEGLIGIBLE * total)
+    by_chance = (count * total + 4 * np.sqrt(2 * count) * spread) / len(present)
+    return bool(explained <= by_chance + share * total)

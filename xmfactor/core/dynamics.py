@@ -79,6 +79,12 @@ class _Sums:
         return axes, _Sums(square, cross, self.steps)
 
     @property
+    def shared(self) -> float:
+        """The least-squares AR(1) coefficient of all the series together."""
+        count = self.cross.shape[1]
+        return float(np.trace(self.cross) / max(np.trace(self.square[:count, :count]), 1e-300))
+
+    @property
     def own(self) -> Array:
         """The least-squares AR(1) coefficient of each series."""
         count = self.cross.shape[1]
@@ -98,6 +104,8 @@ def fit_dynamics(factors: Array, lags: Lags, kind: Kind) -> Dynamics:
     models: dict[str, _Model] = {}
     if kind in ("auto", "ar"):
         models["AR(1) per factor"] = lambda sums: np.diag(sums.own)
+    if kind == "auto":
+        models["one AR(1) for all factors"] = lambda sums: np.eye(len(sums.own)) * sums.shared
     if kind in ("auto", "mar"):
         models["matrix AR(1)"] = partial(_matrix_ar, (factors.shape[1], factors.shape[2]))
     past = np.hstack([lags.shifted(series, lag + 1) for lag in range(LARGEST_ORDER)])
@@ -153,8 +161,10 @@ class _ShrunkVar:
         ridge = (
             self.penalty * (lag + 1) ** 2 * (variance[: self.drivers] + 1e-9 * variance[0] + 1e-300)
         )
-        slopes = np.eye(self.order * count, count) * along.own
-        left = along.cross[used] - along.square[used, :count] * along.own
+        # The components' own coefficients are noisy too, in a short record.
+        own = along.shared + (along.own - along.shared) * along.steps / (along.steps + self.penalty)
+        slopes = np.eye(self.order * count, count) * own
+        left = along.cross[used] - along.square[used, :count] * own
         slopes[used] += np.linalg.solve(
             along.square[np.ix_(used, used)] + np.diag(ridge.ravel()), left
         )
@@ -203,13 +213,14 @@ def _matrix_ar(rank: Rank, sums: _Sums) -> Array:
 
 
 def _forecast_errors(slopes: Array, series: Array, past: Array, held: Array, lags: Lags) -> Array:
-    """Squared errors of the forecasts for ``held`` and the few steps after each, and their count."""
+    """Sums and counts of squared errors, by lead, of forecasts from just before ``held``."""
     held = held[:: len(held) // 400 + 1]
     state, sums = past[held, : len(slopes)], np.zeros((2, _HORIZON))
     following = np.full(len(series) + 1, -1)
     following[lags.pairs(1)[1]] = lags.pairs(1)[0]
     for lead in range(_HORIZON):
         value = state @ slopes
+        value = np.clip(value, -1e6, 1e6)  # an explosive candidate must lose, not overflow
         sums[:, lead] = np.sum((series[held] - value)[held >= 0] ** 2), np.sum(held >= 0)
         state, held = np.hstack([value, state])[:, : len(slopes)], following[held]
     return sums

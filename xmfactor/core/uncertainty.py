@@ -17,7 +17,7 @@ class SideErrors(NamedTuple):
     covariance: Array
     """(estimator, position, factor, factor): for white residuals, then for red ones (HAC)."""
     unresolved: Array
-    """Per factor: its eigenvalue is within one standard error of a neighbour's."""
+    """Per factor: its eigenvalue does not differ significantly from a neighbour's."""
 
 
 def side_errors(
@@ -50,7 +50,8 @@ def side_errors(
     # An eigenvalue of M is a squared covariance, which doubles its relative error.
     spread = np.linalg.norm(_window_sums(terms - values, width), axis=0) / steps * (1 + lagged)
     gaps = np.abs(np.diff(np.append(values, drop * values[-1])))
-    close = gaps < spread
+    # 2.45 is the 95% point of the Rayleigh law, which the gap between two equal ones follows.
+    close = gaps < 2.45 * np.hypot(spread, np.append(spread[1:], drop * spread[-1]))
     return SideErrors(covariance, close | np.append(False, close[:-1]))
 
 

@@ -148,6 +148,13 @@ class Cross(View):
 
     @cached_property
     def variance(self) -> Spectra:
+        if self.is_complete:
+            rows, cols = self.bases
+            whole = (
+                rows @ self.strips[1] if len(rows) == len(rows.T) else (cols @ self.strips[0]).mT
+            )
+            return Whole(whole, self.lags).variance
+
         def of(side: int) -> Spectrum:
             # The Nystrom form needs one sweep over the strip where iterating needs several.
             centre = self.centre if side else self.centre.swapaxes(1, 2)
@@ -203,6 +210,8 @@ class Cross(View):
     @property
     def contemporaneous(self) -> Spectra:
         """Kept within the bases, where every projection is exact."""
+        if self.is_complete:
+            return self.variance
         rows, cols = _spectra(moments.both_products(self.centre, self.centre / len(self.lags)))
         return (
             _above_rounding(rows, self.bases[0], self.dtype),

@@ -47,7 +47,7 @@ def run_test(
 
 def ljung_box(scores: Array, lags: Lags) -> Outcome:
     """Hosking's multivariate portmanteau test, on whitened series."""
-    steps, count = scores.shape
+    count = scores.shape[1]
     terms = [
         np.sum((scores[present].T @ scores[past]) ** 2) / len(scores[past])
         for present, past in lags

@@ -68,7 +68,7 @@ def _by_scale_free(found: autorank.Predictable) -> RankChoice:
 
 
 def _by_forecast(view: View, rule: ForecastRule, because: str) -> RankChoice:
-    rank, path = forecast_rank(view, rule.folds, rule.tolerance, rule.max_rank)
+    rank, path = forecast_rank(view, rule.folds, rule.tolerance, rule.max_rank, bool(because))
     reason = (
         f"This is the smallest rank whose held-out forecast skill is within {rule.tolerance:.0%} "
         "of the best."

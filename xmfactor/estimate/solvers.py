@@ -92,29 +92,26 @@ def _stream(
     exact = ExactMoments(field) if solver == "exact" else None
     dtype = field.cleaner.recipe.dtype.type if exact else _strip_dtype(field)
     inner = tol if exact else max(tol / 3, 10 * float(np.finfo(dtype).eps))
-    sizes = _block_sizes(field, options, dtype, None)
-    bases = _first_bases(field.sample, sizes, options.seed)
-    loadings, unbiased, leak = None, None, 1.0
-    for read in range(_MOST_READS[solver]):
+    bases = _first_bases(field.sample, _block_sizes(field, options, dtype, None), options.seed)
+    choice, warm, unbiased, read, leak = None, None, None, 0, 1.0
+    while True:
         view = field.cross(bases, dtype)
         view = ExactCross(view, exact) if exact else view
-        choice, warm = None, None
-        if loadings and (read > 1 or loadings.choice.found):
-            choice = revisit(view, loadings.choice, unbiased if read == 1 else None)
-        if loadings and read > 1:
-            warm = loadings.basis.spectra
-        loose = inner if read or view.is_complete else max(inner, 1e-3)
-        loadings = estimate_loadings(view, options, mean, loose, choice, warm)
+        choice = choice and revisit(view, choice, unbiased if read == 1 else None)
+        precision = inner if read or view.is_complete else max(inner, 1e-3)
+        loadings = estimate_loadings(view, options, mean, precision, choice, warm)
         before, leak = leak, max(share_outside(loadings.pair[s], bases[s]) for s in SIDES)
         # The new loadings are better than the bases by about as much as those were before.
-        settled = leak * min(1, 3 * leak / before) < max(tol, inner) if read else False
-        if view.is_complete or settled or read + 1 == _MOST_READS[solver]:
-            break
-        leak = max(leak, 1e-300)
+        error = leak * min(1, 3 * leak / max(before, 1e-300))
+        settled = view.is_complete or (read > 0 and error < max(tol, inner))
+        if settled or read + 1 == _MOST_READS[solver]:
+            return view, loadings, settled
         sizes = _block_sizes(field, options, dtype, loadings)
         bases, unbiased = _next_bases(view, loadings, options, sizes, first=not read)
+        # The first look is rough. Only the scale-free rule, which it cannot bias, is kept from it.
+        choice = loadings.choice if read or loadings.choice.found else None
+        warm, read = loadings.basis.spectra if read else None, read + 1
         del view
-    return view, loadings, view.is_complete or settled
 
 
 def _strip_dtype(field: Anomalies) -> type:

@@ -10,7 +10,7 @@ import numpy as np
 from xmfactor.core.baseline import Recipe
 from xmfactor.core.gaps import GapFiller
 from xmfactor.core.lags import Lags
-from xmfactor.core.linalg import SIDES, Array, Pair, flatten
+from xmfactor.core.linalg import Array, Pair, flatten
 from xmfactor.core.screening import screen
 from xmfactor.core.views import Cross
 from xmfactor.passes.layout import Region
@@ -77,7 +77,8 @@ class Anomalies:
     def cross(self, bases: Pair, dtype: type) -> Cross:
         """Project every step onto the row basis and, separately, onto the column basis."""
         steps, *sizes = self.shape
-        rows, cols = (np.zeros((steps, bases[1 - s].shape[1], sizes[s]), dtype) for s in SIDES)
+        rows: Array = np.zeros((steps, bases[1].shape[1], sizes[0]), dtype)
+        cols: Array = np.zeros((steps, bases[0].shape[1], sizes[1]), dtype)
         filler, mask = self.cleaner.filler, self.cleaner.mask
         # Under a fixed mask the fill is linear in a few projections, so tiles need not meet.
         deferred = filler if mask is not None else None
@@ -96,9 +97,9 @@ class Anomalies:
                 if seen is not None:
                     seen[into] += parts[2][taken]
         if deferred and mask is not None and seen is not None:
-            core = flatten(deferred.core(seen, mask)).astype(dtype)
+            core: Array = flatten(deferred.core(seen, mask)).astype(dtype)
             for side, strip in enumerate((flatten(rows), flatten(cols))):
-                added = deferred.strip_of_fill(side, bases[1 - side], mask).astype(dtype)
+                added: Array = deferred.strip_of_fill(side, bases[1 - side], mask).astype(dtype)
                 for first in range(0, steps, 256):
                     strip[first : first + 256] += core[first : first + 256] @ added
         return Cross((rows, cols), bases, self.lags)
@@ -118,11 +119,13 @@ def _project(values: Array, region: Region, cleaner: Cleaner, bases: Pair) -> li
     right = bases[1][region.cols].astype(dtype, "C")
     rows = np.empty((*values.shape[:3], right.shape[1]), dtype)
     cols = np.empty((*values.shape[:2], len(left), values.shape[3]), dtype)
+    anomalies = None
     for member, local, steps, slab in region.slabs(values):
+        spare = anomalies if local.start else None
         if cleaner.mask is None:
             anomalies = cleaner.filled(slab, steps)
         else:
-            anomalies = cleaner.recipe.anomalies(slab, steps, region.cells)
+            anomalies = cleaner.recipe.anomalies(slab, steps, region.cells, spare)
             if extra:
                 np.copyto(anomalies, 0, where=cleaner.mask[region.cells])
         np.matmul(anomalies, right, out=rows[member, local])

@@ -112,19 +112,19 @@ def season_means(values: Values, season: Array, n_seasons: int) -> Values:
     """Means over the first axis by season, skipping NaN, in double precision."""
     if isinstance(values, np.ndarray):
         return _means(_season_tally(values, season), n_seasons, values.shape[1:])
-    values = values.rechunk(layout.grown(values.chunks, 2**20, (0,)))
-    blocks, tag = values.to_delayed(), uuid.uuid4().hex
+    chunks = layout.grown(values.chunks, 2**20, (0,))
+    blocks, tag = values.rechunk(chunks).to_delayed(), uuid.uuid4().hex
     means = np.empty((1, *blocks.shape[1:]), object)
     for index in np.ndindex(blocks.shape[1:]):
         parts = [
             delayed(_season_tally)(block, season[steps], dask_key_name=(f"tally-{tag}", i, *index))
             for i, (block, steps) in enumerate(
-                zip(blocks[:, *index], layout.slices(values.chunks[0]), strict=True)
+                zip(blocks[:, *index], layout.slices(chunks[0]), strict=True)
             )
         ]
         while len(parts) > 1:
             parts = [delayed(sum)(parts[i : i + 2], Tally()) for i in range(0, len(parts), 2)]
-        shape = tuple(sizes[i] for sizes, i in zip(values.chunks[1:], index, strict=True))
+        shape = tuple(sizes[i] for sizes, i in zip(chunks[1:], index, strict=True))
         means[0, *index] = da.from_delayed(
             delayed(_means)(parts[0], n_seasons, shape), (n_seasons, *shape), float
         )
@@ -149,7 +149,7 @@ def by_season(
 ) -> Values:
     """``combine(values, means[season])`` along the first axis, in the chunks of ``values``."""
     if isinstance(values, np.ndarray):
-        return combine(values, np.asarray(means)[season]).astype(values.dtype)
+        return _with_season(combine, values, np.asarray(means), season)
     index = tuple(range(values.ndim))
     return da.blockwise(
         partial(_with_season, combine),
@@ -168,7 +168,7 @@ def by_season(
 def _with_season(
     combine: Callable[..., Array], values: Array, means: Array, season: Array
 ) -> Array:
-    return by_season(values, means, season, combine)
+    return combine(values, means[season]).astype(values.dtype)
 
 
 def accumulate(steps: Values, history: Values, source: Array) -> Values:
@@ -195,7 +195,7 @@ def lagged_covariance(values: Values, present: Array, past: Array) -> Values:
     A gap counts as the cell's mean. The result is always chunked.
     """
     array = as_lazy(values) if isinstance(values, np.ndarray) else values
-    array = screened(array).astype(float)
+    array = da.asarray(screened(array)).astype(float)
     side = min(values.shape[3], 2048)
     tile = (max(1, 2048 // side), side)
     array = array.rechunk((-1, layout.merged(array.chunks[1], 1024), *tile))
@@ -218,7 +218,7 @@ class _Guarded(da.Array):
     def __dask_postcompute__(self) -> Any:
         require_memory(
             2 * self.nbytes,
-            f"Computing the whole {format_bytes(self.nbytes)} lagged covariance",
+            f"Computing the whole {format_bytes(int(self.nbytes))} lagged covariance",
             "Select the cells that you need with .sel() or .isel() first, or write it out with "
             ".to_zarr(). A fit never needs it.",
         )

@@ -11,11 +11,11 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.optimization import cull
-from tqdm.auto import tqdm
 
 from xmfactor.core.linalg import Array
 from xmfactor.passes import layout
 from xmfactor.passes.layout import Region
+from xmfactor.passes.progress import Progress
 from xmfactor.passes.workers import Workers, single_threaded_blas
 
 Values: TypeAlias = Array | da.Array
@@ -23,38 +23,6 @@ Result = TypeVar("Result")
 _Inputs: TypeAlias = tuple[list[tuple[slice, ...]], list[Any]]
 
 _REGIONS_PER_THREAD = 10
-_QUIET_SECONDS = 2.0
-
-
-class Progress:
-    """One bar for all the reads of a fit. By default it shows only once they take a while."""
-
-    def __init__(self, show: bool | None) -> None:
-        self._show = show
-        self._bar: Any = None
-
-    def start(self, label: str, n_bytes: int) -> None:
-        if self._show is False:
-            return
-        if self._bar is None:
-            delay = 0 if self._show else _QUIET_SECONDS
-            self._bar = tqdm(
-                total=n_bytes, desc=label, unit="B", unit_scale=True, delay=delay, leave=False
-            )
-        else:
-            self._bar.total += n_bytes
-            self._bar.set_description(label, refresh=False)
-
-    def advance(self, n_bytes: int) -> None:
-        if self._bar is not None:
-            self._bar.update(n_bytes)
-
-    def __enter__(self) -> Progress:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 class Reader:
@@ -70,7 +38,10 @@ class Reader:
 
     @cached_property
     def _graph(self) -> tuple[str, dict[Any, Any]]:
-        (array,) = dask.optimize(self.values)
+        array: Any = self.values
+        # Fusing would hide the arrays that a graph holds inside its tasks.
+        if not self.workers.must_unload(array.__dask_graph__()):
+            (array,) = dask.optimize(array)
         return array.name, dict(array.__dask_graph__())
 
     def scan(
@@ -183,7 +154,7 @@ def _apply(
 def plain(chunk: Array) -> Array:
     """An ordinary array. The masked entries of a masked array become NaN."""
     if isinstance(chunk, np.ma.MaskedArray):
-        return np.asarray(chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan))
+        return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
     return np.asarray(chunk)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -15,6 +15,8 @@ import dask.threaded
 import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
+
+from xmfactor.core.linalg import Array
 
 _PARCEL_BYTES = 2**22
 """Well under the size at which distributed warns of a large graph."""
@@ -52,13 +54,22 @@ class Workers:
         ]
         return self.client.submit(_unpack, *parcels, pure=False)
 
+    def must_unload(self, graph: Mapping[Any, Any]) -> bool:
+        """Whether ``graph`` holds too much data for a cluster, as after a ``.chunk()``."""
+        return (
+            self.client is not None and sum(a.nbytes for a in _held(graph).values()) > _PARCEL_BYTES
+        )
+
     def unload(self, graph: dict[Any, Any]) -> dict[Any, Any]:
-        """Send ahead the arrays that ``graph`` holds, as after ``.chunk()`` of loaded data."""
-        held = {key: getattr(node, "value", node) for key, node in graph.items()}
-        arrays = {key: value for key, value in held.items() if isinstance(value, np.ndarray)}
-        if self.client is None or sum(array.nbytes for array in arrays.values()) < _PARCEL_BYTES:
+        """``graph`` with the arrays that it holds sent ahead."""
+        if not self.must_unload(graph):
             return graph
-        return graph | {key: self.share(array, 0) for key, array in arrays.items()}
+        return graph | {key: self.share(array, 0) for key, array in _held(graph).items()}
+
+
+def _held(graph: Mapping[Any, Any]) -> dict[Any, Array]:
+    values = {key: getattr(node, "value", node) for key, node in graph.items()}
+    return {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
 
 
 def _unpack(*parcels: bytes) -> object:

@@ -16,7 +16,8 @@ from xmfactor.core.linalg import Array
 from xmfactor.errors import InputError, InputTypeError, check_choice
 from xmfactor.passes import lazy
 from xmfactor.passes.anomalies import Anomalies, Cleaner
-from xmfactor.passes.reader import Progress, Reader, Values
+from xmfactor.passes.progress import Progress
+from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.survey import resurvey, survey
 from xmfactor.prepare.clock import Clock, uneven_axis
 from xmfactor.prepare.seasons import Seasons, difference_pairs, one_period_before, period_in_steps

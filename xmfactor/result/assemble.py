@@ -86,7 +86,8 @@ def _sided(name: str, pair: Pair) -> dict[str, Array]:
 
 
 def _errors(solution: Solution, options: Options) -> dict[str, Array]:
-    view, loadings, arrays = solution.view, solution.loadings.pair, {}
+    view, loadings = solution.view, solution.loadings.pair
+    arrays: dict[str, Array] = {}
     for side, word in enumerate(_WORDS):
         count, other = loadings[side].shape[1], loadings[1 - side]
         covariance, unresolved = np.zeros((2, view.shape[side], 0, 0)), np.zeros(0, bool)

@@ -10,30 +10,26 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from xmfactor.core.dynamics import KINDS, Kind
-from xmfactor.core.lags import Lags, locate
+from xmfactor.core.lags import locate
 from xmfactor.core.linalg import Array
-from xmfactor.core.rivals import RIVALS, Rival, Stepper, fit_rival
+from xmfactor.core.rivals import RIVALS, Rival
 from xmfactor.core.scores import Scores
 from xmfactor.errors import FitWarning, InputError, check_choice, check_count, warn
 from xmfactor.estimate.options import METHODS, Method
 from xmfactor.passes import lazy
 from xmfactor.passes.memory import require_memory
+from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare.clock import Clock
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.frame import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
-from xmfactor.result.fields import factors_of
 from xmfactor.result.fit import FactorFit
-from xmfactor.result.forecasting import carried, recent_factors
-from xmfactor.result.record import Record
+from xmfactor.result.stage import Stage
 
 Fitter = Callable[[xr.DataArray, Method], FactorFit]
-Forecaster = Callable[[int, int], Array]
-"""From an origin's tick and a horizon to weighted anomalies, ``(member, lead, row, column)``."""
 
 _MEANINGS = {
     "fe_f": ("mean Frobenius norm of the error, per root cell (FE_F)", True),
@@ -62,12 +58,9 @@ class Design:
 def backtest(
     field: Field, design: Design, fitter: Fitter, weights: Weights, progress: bool | None
 ) -> xr.Dataset:
-    frame = field.frame
-    leads = _leads(design.steps)
-    methods, shown = (
-        _names("methods", design.methods, METHODS),
-        _names("baselines", design.baselines, RIVALS),
-    )
+    frame, leads = field.frame, _leads(design.steps)
+    methods = _names("methods", design.methods, METHODS)
+    shown = _names("baselines", design.baselines, RIVALS)
     check_choice("dynamics", design.dynamics, KINDS)
     check_count("n_eofs", design.n_eofs)
     if not methods:
@@ -79,43 +72,38 @@ def backtest(
     )
     rivals: list[Any] = ["climatology", *(name for name in shown if name != "climatology")]
     models = [*rivals, *methods]
-    scores = Scores(len(models), len(leads), cell_weights(weights, frame))
-    kept_shape = (
-        len(models),
-        len(origins) * design.keep_forecasts,
-        len(leads),
-        frame.shape[0],
-        *frame.shape[2:],
-    )
+    kept_shape = len(models), len(origins) * design.keep_forecasts, len(leads), frame.shape[0]
+    per_cell = 5 * frame.shape[0] * frame.shape[1] + np.prod(kept_shape)
     require_memory(
-        8.0 * (5 * np.prod(frame.shape, dtype=float) + np.prod(kept_shape, dtype=float)),
+        8.0 * per_cell * frame.shape[2] * frame.shape[3],
         "A backtest, which holds the field in memory,",
         "Coarsen the grid or select a region first.",
     )
+    scores = Scores(len(models), len(leads), cell_weights(weights, frame))
     values = lazy.load(Reader(field.values))
     array = frame.field(values, frame.title, "backtest()", False)
-    kept, ranks = np.full(kept_shape, np.nan), np.zeros((len(methods), len(origins), 2), int)
+    kept = np.full((*kept_shape, *frame.shape[2:]), np.nan)
+    ranks = np.zeros((len(methods), len(origins), 2), int)
     cautions: dict[str, str] = {}
-    hidden, delay = progress is False, 0 if progress else 2
-    for number, origin in enumerate(
-        tqdm(origins, "origins", disable=hidden, delay=delay, leave=False)
-    ):
-        if number % every == 0:
-            training = array.isel({frame.dims.time: slice(origin + 1)})
-            fits = [_quietly(fitter, training, method, cautions) for method in methods]
-            stage = _Stage(fits[0]._record, Field(frame, values), ticks)
-            forecasters = [stage.rival(name, design.n_eofs) for name in rivals]
-            forecasters += [stage.factor_model(fit, design.dynamics) for fit in fits]
-        ranks[:, number] = [fit.rank for fit in fits]
-        paths = np.stack([forecaster(ticks[origin], int(leads[-1])) for forecaster in forecasters])
-        for index, target in enumerate(locate(ticks[origin] + leads, ticks)):
-            if target < 0:
-                continue
-            forecasts = stage.restored(paths, ticks[origin], ticks[target])
-            for member in range(frame.shape[0]):
-                scores.add(index, forecasts[:, member], values[member, target])
-            if design.keep_forecasts:
-                kept[:, number, index] = forecasts
+    with Progress(progress, "origin") as bar:
+        bar.start("backtest", len(origins))
+        for number, origin in enumerate(origins):
+            if number % every == 0:
+                training = array.isel({frame.dims.time: slice(origin + 1)})
+                fits = [_quietly(fitter, training, method, cautions) for method in methods]
+                stage = Stage(fits[0]._record, Field(frame, values), ticks)
+                forecasters = [stage.rival(name, design.n_eofs) for name in rivals]
+                forecasters += [stage.factor_model(fit, design.dynamics) for fit in fits]
+            ranks[:, number] = [fit.rank for fit in fits]
+            paths = np.stack([issue(ticks[origin], int(leads[-1])) for issue in forecasters])
+            targets = locate(ticks[origin] + leads, ticks)
+            for index in np.flatnonzero(targets >= 0).tolist():
+                forecasts = stage.restored(paths, ticks[origin], ticks[targets[index]])
+                for member, actual in enumerate(values[:, targets[index]]):
+                    scores.add(index, forecasts[:, member], actual)
+                if design.keep_forecasts:
+                    kept[:, number, index] = forecasts
+            bar.advance(1)
     for message in cautions.values():
         warn(f"In a refit: {message}")
     result = _labelled(frame, scores, models, leads, origins, design, kept, methods, ranks)
@@ -132,68 +120,6 @@ def _quietly(
     for warning in caught:
         seen.setdefault(str(warning.message)[:10], str(warning.message))
     return fit
-
-
-class _Stage:
-    """The whole record as one fit prepares it.
-
-    A step's anomaly uses that step, earlier ones and the fit, so none of the future leaks in.
-    """
-
-    def __init__(self, record: Record, field: Field, ticks: Array) -> None:
-        self.record, self.raw, self.raw_ticks = record, np.asarray(field.values), ticks
-        schedule, series, steps = record.schedule, self.raw, np.arange(len(ticks))
-        if schedule.pairs:
-            earlier = locate(schedule.before(ticks), ticks)
-            steps = np.flatnonzero(earlier >= 0)
-            series = self.raw[:, steps] - self.raw[:, earlier[steps]]
-        self.field, self.ticks = Field(field.frame.at(steps), series), ticks[steps]
-        recipe = record.cleaner(schedule.phase(self.ticks)).recipe
-        self.anomalies = np.stack([recipe.anomalies(run, slice(None)) for run in series])
-
-    def _at(self, series: Array, tick: int) -> Array:
-        (position,) = locate(np.array([tick]), self.ticks)
-        return series[:, position] if position >= 0 else np.full_like(series[:, 0], np.nan)
-
-    def rival(self, name: Rival, n_eofs: int) -> Forecaster:
-        known = self.record.schedule.ticks
-        training = np.nan_to_num(self.anomalies[:, : len(known)])
-        lags = Lags.of(known, 1, len(training))
-        step: Stepper = fit_rival(name, training.reshape(-1, *training.shape[2:]), lags, n_eofs)
-
-        def forecast(tick: int, horizon: int) -> Array:
-            path = [np.nan_to_num(self._at(self.anomalies, tick))]
-            for _ in range(horizon):
-                path.append(step(path[-1]))
-            return np.stack(path[1:], axis=1)
-
-        return forecast
-
-    def factor_model(self, fit: FactorFit, kind: Kind) -> Forecaster:
-        record, dynamics = fit._complete(), fit._dynamics(kind)
-        factors, (rows, cols) = factors_of(record, self.field, self.ticks), record.loadings
-        persistence = carried(record, kind)
-
-        def forecast(tick: int, horizon: int) -> Array:
-            ahead = dynamics.run(recent_factors(factors, self.ticks, tick), horizon)
-            residual = self._at(self.anomalies, tick) - rows @ self._at(factors, tick) @ cols.T
-            decay = persistence ** np.arange(1, horizon + 1)[:, None, None]
-            common = rows @ ahead.reshape(*ahead.shape[:2], *record.rank) @ cols.T
-            return common + decay * np.nan_to_num(residual)[:, None]
-
-        return forecast
-
-    def restored(self, paths: Array, origin: int, target: int) -> Array:
-        """Each model's forecast for ``target`` in the input's units."""
-        schedule, baseline = self.record.schedule, self.record.baseline
-        chain, start = np.array([target]), 0.0
-        if schedule.pairs:
-            while (earlier := schedule.before(chain[-1:]))[0] > origin:
-                chain = np.append(chain, earlier)
-            (position,) = locate(earlier, self.raw_ticks)
-            start = self.raw[:, position] if position >= 0 else np.nan
-        anomalies = baseline.unscale(paths[:, :, chain - origin - 1].sum(axis=2))
-        return anomalies + baseline.expected(schedule.phase(chain)).sum(axis=0) + start
 
 
 def _leads(steps: int | Sequence[int]) -> Array:

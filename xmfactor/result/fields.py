@@ -62,7 +62,9 @@ def continues(record: Record, frame: Frame, ticks: Array) -> bool:
     ours = record.input_frame
     member = ours.dims.member
     same = frame.shape[0] == ours.shape[0] and (
-        member not in frame.coords or frame.coords[member].equals(ours.coords.get(member))
+        member not in frame.coords
+        or member not in ours.coords
+        or np.array_equal(frame.coords[member], ours.coords[member])
     )
     return bool(same and ours.has_time and ticks[0] > record.schedule.clock.ticks[0])
 

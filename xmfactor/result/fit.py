@@ -243,7 +243,7 @@ class FactorFit:
 
     def _synthesis(self, with_baseline: bool) -> Values:
         record, source = self._record, self._source
-        like = source and lazy.take(source.field.values, record.schedule.covered, 1)
+        like = lazy.take(source.field.values, record.schedule.covered, 1) if source else None
         ticks = record.schedule.ticks if with_baseline else None
         chunks = lazy.chunks_of(like, record.frame.shape)
         return fields.synthesize(record, record.arrays["factors"], ticks, chunks)

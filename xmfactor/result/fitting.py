@@ -10,7 +10,8 @@ from xmfactor.errors import InputTypeError, check_count
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.estimate.solvers import plan_solver, solve
 from xmfactor.passes import lazy
-from xmfactor.passes.reader import Progress, Reader
+from xmfactor.passes.progress import Progress
+from xmfactor.passes.reader import Reader
 from xmfactor.prepare.clock import Clock
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.preparation import Schedule, Seasonal, prepare

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -213,7 +214,7 @@ def forecast_dataset(
         clock.scale.labels(clock.numbers_at(ticks)), record.input_frame.time.attrs
     )
     quantile = float(special.ndtri((1 + level) / 2))
-    parts = {
+    parts: dict[str, tuple[Callable[[Region], Array], str]] = {
         "forecast": (prediction.mean, "forecast"),
         "lower": (partial(prediction.bound, -quantile), f"lower bound of the {level:.0%} interval"),
         "upper": (partial(prediction.bound, quantile), f"upper bound of the {level:.0%} interval"),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from xmfactor.core.linalg import Array
 from xmfactor.core.rotation import varimax
 from xmfactor.result.record import Record, explained
 
@@ -44,7 +45,8 @@ def loading_errors(record: Record, level: float, red: bool) -> xr.Dataset:
 
 def rotated(record: Record) -> Record:
     arrays, factors = record.arrays, record.known_factors()[0]
-    changed, turns = {}, []
+    changed: dict[str, Array] = {}
+    turns = []
     for axis, side in enumerate(("row", "col")):
         turn = varimax(arrays[f"{side}_loadings"])
         variance = np.sum((np.moveaxis(factors, axis + 1, -1) @ turn) ** 2, axis=(0, 1))

@@ -127,6 +127,10 @@ class Record:
         for array in self.arrays.values():
             array.flags.writeable = False
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out what is cached, which holds functions."""
+        return Record, (self.input_frame, self.settings, self.arrays)
+
     def updated(self, arrays: Mapping[str, Array], **settings: Any) -> Record:
         return Record(
             self.input_frame, replace(self.settings, **settings), {**self.arrays, **arrays}

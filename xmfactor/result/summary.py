@@ -56,7 +56,8 @@ def facts(record: Record) -> dict[str, str]:
         "Field": f"{frame.name or 'unnamed'}{f' [{units}]' if units else ''} ({', '.join(sizes)})",
         "Steps": ", ".join(steps),
         "Prepared": ", ".join(filter(None, done)),
-        "Rank": f"{record.rank} in ({row}, {col}). Rule: {settings.rank_rule}. {settings.rank_reason}",
+        "Rank": f"{record.rank} in ({row}, {col}). Rule: {settings.rank_rule}. "
+        + settings.rank_reason,
     }
     if record.rank != (0, 0):
         noise = _NOISE_REASONS[settings.noise_rank_rule]

@@ -1,0 +1,101 @@
+"""Fits on a real cluster of worker processes, on loopback."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import xmfactor
+from xmfactor.passes import layout
+from xmfactor.passes.reader import Reader
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"OPENBLAS_NUM_THREADS": "2"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    """Its monthly climatology, at 14 MB, is too large to ride in a graph."""
+    data = xmfactor.simulate(48, (300, 500), dtype="float32").y
+    data["time"] = xr.date_range("2000", periods=48, freq="MS")
+    data[:, :40, :90] = np.nan
+    path = tmp_path_factory.mktemp("cluster") / "y.nc"
+    data.to_netcdf(path)
+    return path
+
+
+OPTIONS = {"rank": (2, 3), "seasonal": "anomaly", "progress": False}
+
+
+@pytest.fixture(scope="module")
+def expected(path):
+    return xr.load_dataarray(path).mfactor.fit(**OPTIONS)
+
+
+def assert_same(fit, expected):
+    assert_allclose(fit.factors, expected.factors, atol=1e-3 * float(expected.factors.std()))
+
+
+@pytest.mark.parametrize("loaded", [False, True], ids=["from a file", "chunked in memory"])
+def test_the_active_client_does_the_work_with_no_large_graph(client, path, expected, loaded):
+    data = (
+        xr.load_dataarray(path).chunk(time=6)
+        if loaded
+        else xr.open_dataarray(path, chunks={"time": 6})
+    )
+    with distributed.get_task_stream() as stream, warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*large graph")
+        fit = data.mfactor.fit(**OPTIONS)
+    assert any("project" in str(task["key"]) for task in stream.data)
+    assert_same(fit, expected)
+
+
+def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "REGION_BYTES", 2**21)
+    folder = str(tmp_path)
+
+    def die_in_the_second_read(block, block_id=None):
+        if block_id[0] == 5:
+            count = len(os.listdir(folder))
+            open(os.path.join(folder, str(count)), "w").close()
+            if count == 1:
+                os._exit(1)
+        return block
+
+    data = xr.open_dataarray(path, chunks={"time": 6})
+    data = data.copy(data=data.data.map_blocks(die_in_the_second_read, meta=data.data._meta))
+    before = set(client.nthreads())
+    fit = data.mfactor.fit(**OPTIONS)
+    assert before - set(client.nthreads())
+    assert_same(fit, expected)
+
+
+def test_tasks_use_one_blas_thread_and_restore_the_setting(client):
+    def blas_threads(*_):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    values = xmfactor.simulate(20, (4, 5), chunks=5).y.data[None]
+    assert [count for _, count in Reader(values).scan("threads", blas_threads)] == [{1}]
+    with threadpool_limits(2):
+        before = blas_threads()
+        local = Reader(values, local=True).scan("threads", blas_threads)
+        assert [count for _, count in local] == [{1}]
+        assert blas_threads() == before

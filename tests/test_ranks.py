@@ -1,0 +1,166 @@
+"""The rank rules and the noise rank, on planted truths."""
+
+import numpy as np
+import pytest
+import reference
+import xarray as xr
+from scipy.signal import lfilter
+
+import xmfactor
+from xmfactor.core import path
+from xmfactor.core.lags import Lags
+from xmfactor.core.whiteness import Outcome
+
+
+def field(values):
+    return xr.DataArray(values, dims=("time", "lat", "lon"))
+
+
+def hits(count, steps, shape, **design):
+    truths = (xmfactor.simulate(steps, shape, random_state=s, **design) for s in range(count))
+    return sum(truth.mfactor.fit().rank == design.get("rank", (2, 3)) for truth in truths)
+
+
+def test_the_default_beats_the_paper_in_its_worst_cells():
+    """Published: the right rank in 2% of the draws, and an error of 19."""
+    errors, right = [], 0
+    for seed in range(8):
+        truth = xmfactor.simulate(300, (20, 20), strength=(0.6, 0.2), random_state=seed)
+        fit = truth.mfactor.fit()
+        right += fit.rank == (2, 3)
+        difference = (fit.common_component() - truth.common).values
+        errors.append(np.linalg.norm(difference, 2, axis=(1, 2)).mean() / 20)
+    assert right >= 7
+    assert np.mean(errors) < 0.45
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"rank": (1, 1)},
+        {"rank": (3, 2)},
+        {"rank": (4, 4)},
+        {"noise_rank": (0, 0)},
+        {"degrees_of_freedom": 5},
+        {"red_noise": 0.5},
+    ],
+    ids=str,
+)
+def test_designs_beyond_the_paper(design):
+    assert hits(3, 1000, (15, 15), strength=(0.2, 0.4), **design) == 3
+
+
+@pytest.mark.parametrize("volatility", ["constant", "common", "per cell"])
+def test_white_noise_has_no_factors(volatility):
+    rng, ranks = np.random.default_rng(0), []
+    for _ in range(10):
+        shocks = rng.standard_normal((500, 8, 10))
+        shape = (500, 1, 1) if volatility == "common" else shocks.shape
+        spells = lfilter([0.25], [1, -0.95], rng.standard_normal(shape), axis=0)
+        fit = field(shocks * np.exp(spells * (volatility != "constant"))).mfactor.fit()
+        ranks.append(fit.rank)
+    assert ranks.count((0, 0)) >= 9
+
+
+def test_a_fit_without_factors_says_so_and_still_works():
+    data = xmfactor.simulate(400, (8, 9), rank=(0, 0)).y
+    fit = data.mfactor.fit()
+    assert fit.rank == fit.noise_rank == (0, 0)
+    assert "No serial dependence" in repr(fit)
+    assert fit.factors.shape == fit.transform(data).shape == (400, 0, 0)
+    xr.testing.assert_allclose(fit.reconstruct()[0].drop_vars("time"), data.mean("time"))
+    assert fit.patterns().size == fit.rotate().loading_errors().row_lower.size == 0
+    assert float(abs(fit.forecast(3).forecast - data.mean("time")).max()) < 0.2
+
+
+def test_dependence_at_the_second_lag_alone_is_found():
+    rng = np.random.default_rng(0)
+    factor = lfilter([1], [1, 0, -0.7], rng.standard_normal(600))
+    values = np.multiply.outer(factor, np.outer(rng.normal(size=9), rng.normal(size=11)))
+    assert field(values + rng.standard_normal(values.shape)).mfactor.fit().rank == (1, 1)
+
+
+def test_a_smooth_red_field_is_ranked_by_forecasts():
+    rng = np.random.default_rng(0)
+    rows, cols = (
+        np.linalg.qr(rng.standard_normal((p, p)))[0] * 0.6 ** np.arange(p) for p in (20, 25)
+    )
+    values = rows @ lfilter([1], [1, -0.7], rng.standard_normal((400, 20, 25)), axis=0) @ cols.T
+    fit = field(values).mfactor.fit()
+    assert fit.diagnostics.attrs["rank_rule"] == "forecast"
+    assert "red noise" in fit.diagnostics.attrs["rank_reason"]
+    assert 3 <= min(fit.rank) <= max(fit.rank) <= 8
+    assert fit.noise_rank == (0, 0)
+    assert "ran out" in repr(
+        field(values[:, :6, :6]).mfactor.fit(rank="white-noise", noise_rank=(0, 0))
+    )
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "white-noise",
+        "ratio",
+        "forecast",
+        xmfactor.WhiteNoiseRule("ljung-box", lags=4, level=0.01),
+        xmfactor.WhiteNoiseRule("chang-yao-zhou", lags=2, level=0.01),
+        xmfactor.RatioRule(max_rank=(4, 4)),
+        xmfactor.ForecastRule(folds=3, tolerance=0.05),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("solver", ["exact", "streaming"])
+def test_every_rule_finds_strong_factors(rule, solver):
+    truth = xmfactor.simulate(1000, (7, 8), noise_rank=(0, 0), random_state=1)
+    fit = truth.mfactor.fit(rank=rule, solver=solver)
+    assert fit.rank == (2, 3)
+    assert fit.diagnostics.attrs["rank_rule"] in str(rule).lower().replace(
+        "whitenoise", "white-noise"
+    )
+
+
+@pytest.mark.parametrize("rank", [(0, 0), (1, 1), (2, 4), (4, 2), (3, 3), (5, 6), (5, 1), (1, 6)])
+def test_the_diagonal_path_with_a_perfect_test(rank, monkeypatch):
+    def oracle(_, series, *rest):
+        return Outcome(0.0, float(not np.any(series == 2)), series.shape[1])
+
+    monkeypatch.setattr(path, "run_test", oracle)
+    rotated = np.ones((100, 5, 6))
+    rotated[:, : rank[0], : rank[1]] = 2
+    assert (
+        path.diagonal_path(rotated, Lags.of(np.arange(100), 2), "tsay", 0.05, None, "")[0] == rank
+    )
+
+
+def test_the_diagnostics_hold_both_of_the_papers_paths():
+    truth = xmfactor.simulate(800, (7, 7), strength=(0.2, 0.4), random_state=2)
+    diagnostics = truth.mfactor.fit(rank="white-noise").diagnostics
+    assert set(diagnostics.path_stage.values) == {"initial", "final"}
+    assert (diagnostics.path_rejected == (diagnostics.path_p_value < 0.05)).all()
+    assert diagnostics.path_row_rank[0] == 0
+    assert diagnostics.loading_change[-1] < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_automatic_noise_rank_is_about_as_good_as_the_true_one(seed):
+    truth = xmfactor.simulate(400, (40, 60), random_state=seed)
+    common = truth.common - truth.common.mean("time")
+    fits = (truth.mfactor.fit(rank=(2, 3), noise_rank=k, tol=1e-5) for k in ("auto", (1, 2)))
+    automatic, true = (reference.relative_error(fit.common_component(), common) for fit in fits)
+    assert automatic < 1.3 * true
+
+
+def test_denoising_removes_noise_that_overlaps_the_loadings():
+    truth = xmfactor.simulate(1000, (20, 20), strength=(0.6, 0.2))
+    common = truth.common - truth.common.mean("time")
+    fits = [truth.mfactor.fit(rank=(2, 3), noise_rank=k) for k in ("auto", "ratio", (0, 0))]
+    automatic, _, plain = (reference.relative_error(f.common_component(), common) for f in fits)
+    assert fits[0].noise_rank == (1, 2)
+    assert fits[1].diagnostics.attrs["noise_rank_rule"] == "ratio"
+    assert automatic < plain / 2
+
+
+def test_a_noise_rank_that_inflates_is_obeyed_with_a_warning():
+    with pytest.warns(xmfactor.FitWarning, match="inflates"):
+        fit = xmfactor.simulate(400, (20, 30)).mfactor.fit(rank=(2, 3), noise_rank=(3, 5))
+    assert fit.noise_rank == (3, 5)

@@ -1,0 +1,82 @@
+"""The forecasts of a backtest between one refit and the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xmfactor.core.dynamics import Kind
+from xmfactor.core.lags import Lags, locate
+from xmfactor.core.linalg import Array
+from xmfactor.core.rivals import Rival, Stepper, fit_rival
+from xmfactor.prepare.field import Field
+from xmfactor.result.fields import factors_of
+from xmfactor.result.fit import FactorFit
+from xmfactor.result.forecasting import carried, recent_factors
+from xmfactor.result.record import Record
+
+Forecaster = Callable[[int, int], Array]
+"""From an origin's tick and a horizon to weighted anomalies, ``(member, lead, row, column)``."""
+
+
+class Stage:
+    """The whole record as one fit prepares it.
+
+    A step's anomaly uses that step, earlier ones and the fit, so none of the future leaks in.
+    """
+
+    def __init__(self, record: Record, field: Field, ticks: Array) -> None:
+        self.record, self.raw, self.raw_ticks = record, np.asarray(field.values), ticks
+        schedule, series, steps = record.schedule, self.raw, np.arange(len(ticks))
+        if schedule.pairs:
+            earlier = locate(schedule.before(ticks), ticks)
+            steps = np.flatnonzero(earlier >= 0)
+            series = self.raw[:, steps] - self.raw[:, earlier[steps]]
+        self.field, self.ticks = Field(field.frame.at(steps), series), ticks[steps]
+        recipe = record.cleaner(schedule.phase(self.ticks)).recipe
+        self.anomalies = np.stack([recipe.anomalies(run, slice(None)) for run in series])
+
+    def _at(self, series: Array, tick: int) -> Array:
+        (position,) = locate(np.array([tick]), self.ticks)
+        return series[:, position] if position >= 0 else np.full_like(series[:, 0], np.nan)
+
+    def rival(self, name: Rival, n_eofs: int) -> Forecaster:
+        known = self.record.schedule.ticks
+        training = np.nan_to_num(self.anomalies[:, : len(known)])
+        lags = Lags.of(known, 1, len(training))
+        step: Stepper = fit_rival(name, training.reshape(-1, *training.shape[2:]), lags, n_eofs)
+
+        def forecast(tick: int, horizon: int) -> Array:
+            path = [np.nan_to_num(self._at(self.anomalies, tick))]
+            for _ in range(horizon):
+                path.append(step(path[-1]))
+            return np.stack(path[1:], axis=1)
+
+        return forecast
+
+    def factor_model(self, fit: FactorFit, kind: Kind) -> Forecaster:
+        record, dynamics = fit._complete(), fit._dynamics(kind)
+        factors, (rows, cols) = factors_of(record, self.field, self.ticks), record.loadings
+        persistence = carried(record, kind)
+
+        def forecast(tick: int, horizon: int) -> Array:
+            ahead = dynamics.run(recent_factors(factors, self.ticks, tick), horizon)
+            residual = self._at(self.anomalies, tick) - rows @ self._at(factors, tick) @ cols.T
+            decay = persistence ** np.arange(1, horizon + 1)[:, None, None]
+            common = rows @ ahead.reshape(*ahead.shape[:2], *record.rank) @ cols.T
+            return common + decay * np.nan_to_num(residual)[:, None]
+
+        return forecast
+
+    def restored(self, paths: Array, origin: int, target: int) -> Array:
+        """Each model's forecast for ``target`` in the input's units."""
+        schedule, baseline = self.record.schedule, self.record.baseline
+        chain, start = np.array([target]), np.zeros(())
+        if schedule.pairs:
+            while (earlier := schedule.before(chain[-1:]))[0] > origin:
+                chain = np.append(chain, earlier)
+            (position,) = locate(earlier, self.raw_ticks)
+            start = self.raw[:, position] if position >= 0 else start + np.nan
+        anomalies = baseline.unscale(paths[:, :, chain - origin - 1].sum(axis=2))
+        return anomalies + baseline.expected(schedule.phase(chain)).sum(axis=0) + start
