@@ -65,7 +65,7 @@ def test_no_default_fit_explains_a_negative_share(real_data, name):
         fit = data.mfactor.fit(seasonal=seasonal)
         anomalies = fit.residuals() + fit.common_component()
         assert (fit.residuals() ** 2).sum() <= (anomalies**2).sum()
-        assert fit.explained_variance_ratio.sum() >= 0
+        assert (fit.explained_variance_ratio >= 0).all()
 
 
 @pytest.mark.parametrize("name", GRIDS)

@@ -172,3 +172,23 @@ def test_simulation_is_the_same_in_chunks_and_has_the_stated_noise(red_noise):
     assert np.mean(noise[1:] * noise[:-1]) == pytest.approx(red_noise, abs=0.02)
     sizes = abs(whole.row_loadings) * 30**0.3
     assert 1 <= sizes.min() < sizes.max() <= 2
+
+
+def test_steps_with_no_stamps_are_not_placed_by_guessing(data):
+    bare = data.drop_vars("time")
+    fit = bare.mfactor.fit(rank=(2, 3), seasonal="anomaly", period=12)
+    assert_allclose(fit.transform(bare), fit.factors, atol=1e-10)
+    with pytest.raises(xmfactor.InputError, match="assign_coords"):
+        fit.transform(bare[5:])
+    differenced = bare.mfactor.fit(rank=(2, 3), seasonal="difference", period=12)
+    assert_allclose(differenced.inverse_transform(differenced.factors), differenced.reconstruct())
+
+
+def test_differences_are_never_added_to_another_member(data):
+    runs = xr.concat([data, 2 * data], "run").assign_coords(run=["a", "b"])
+    fit = runs.mfactor.fit(rank=(2, 3), seasonal="difference", member_dim="run")
+    swapped = runs.isel(run=[1, 0])
+    with pytest.raises(xmfactor.InputError, match="history="):
+        fit.inverse_transform(fit.transform(swapped))
+    back = fit.inverse_transform(fit.transform(swapped), history=swapped)
+    xr.testing.assert_allclose(back.sortby("run"), fit.reconstruct())

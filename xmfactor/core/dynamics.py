@@ -51,6 +51,21 @@ class Dynamics:
             path.append(value)
         return np.reshape(path[steps:], (horizon, members, count)).swapaxes(0, 1)
 
+    def error_covariances(self, chains: list[Array]) -> Array:
+        """For each set of leads, the covariance of the sum of the forecast errors at them."""
+        responses = self.responses(max(int(leads.max()) for leads in chains))
+        single = np.cumsum(responses.swapaxes(1, 2) @ self.noise @ responses, axis=0)
+
+        def summed(leads: Array) -> Array:
+            effects = np.zeros((leads.max(), *self.noise.shape))
+            for lead in leads:
+                effects[:lead] += responses[:lead][::-1]
+            return np.tensordot(effects, self.noise @ effects, ((0, 1), (0, 1)))
+
+        return np.stack(
+            [summed(leads) if leads[1:].size else single[leads[0] - 1] for leads in chains]
+        )
+
     def responses(self, horizon: int) -> Array:
         """The effect of a shock 0 to ``horizon - 1`` steps later: ``(step, shock, factor)``."""
         count = self.slopes.shape[1]

@@ -150,7 +150,9 @@ class _Search:
         free = [self.shape[s] - smaller[s] - 1 for s in SIDES if larger[s] > smaller[s]]
         # Two free sides act as one of a larger dimension.
         directions = 1 + np.sum(np.sqrt(free)) ** 2 * (0.85 if free[1:] else 1)
-        p_value = _largest_root_p_value(gain, added, directions)
+        # The law is that of one new direction a side. A longer step must show among the spikes.
+        is_single = all(larger[s] - smaller[s] <= 1 for s in SIDES)
+        p_value = _largest_root_p_value(gain, added, directions) if is_single else 1.0
         rejected = p_value < _BULK_LEVEL
         if self.best[larger].n_spikes > self.best[smaller].n_spikes:
             among_spikes = self._spike_p_value(self.best[smaller], self.best[larger])

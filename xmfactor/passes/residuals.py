@@ -13,10 +13,8 @@ from xmfactor.passes.reader import Reader
 
 
 class ResidualSums(NamedTuple):
-    """In the weighted space. All but the first are per cell."""
+    """Per cell, in the weighted space."""
 
-    credit: Array
-    """A'(Y + residual)P over the observed cells. Its product with X is the variance explained."""
     squares: Array
     n: Array
     products: Array
@@ -31,23 +29,17 @@ def residual_sums(
     reader: Reader, recipe: Recipe, loadings: Pair, factors: Array, follows: Array
 ) -> ResidualSums:
     """``follows`` says of each time whether it comes one step after the time before it."""
-    credit = np.zeros(factors.shape)
     sums = np.zeros((4, *reader.shape[2:]))
     final = np.empty((reader.shape[0], *reader.shape[2:]))
     ends: dict[tuple[int, int, int], Array] = {}
     constants = recipe, loadings, np.nan_to_num(factors), follows
-    for region, (part, tile, first, last) in reader.scan("residuals", _residuals, *constants):
-        credit[region.members, region.steps] += part
+    for region, (tile, first, last) in reader.scan("residuals", _residuals, *constants):
         key = region.members.start, region.rows.start, region.cols.start
         if key in ends and follows[region.steps.start]:
-            tile = tile + _pad(_pair_sums(first, ends[key]))
+            sums[2:, region.rows, region.cols] += _pair_sums(first, ends[key])
         sums[:, region.rows, region.cols] += tile
         ends[key] = final[region.members, region.rows, region.cols] = last
-    return ResidualSums(credit, sums[0], sums[1], sums[2], sums[3], final)
-
-
-def _pad(pair_sums: Array) -> Array:
-    return np.concatenate([np.zeros_like(pair_sums), pair_sums])
+    return ResidualSums(sums[0], sums[1], sums[2], sums[3], final)
 
 
 def _pair_sums(present: Array, past: Array) -> Array:
@@ -60,16 +52,15 @@ def _pair_sums(present: Array, past: Array) -> Array:
 
 def _residuals(
     values: Array, region: Region, recipe: Recipe, loadings: Pair, factors: Array, follows: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array]:
     rows = loadings[0][region.rows].astype(recipe.dtype)
     cols = loadings[1][region.cols].astype(recipe.dtype)
     factors = factors[region.members, region.steps].astype(recipe.dtype)
-    credit = np.empty(factors.shape)
     sums = np.zeros((4, *values.shape[2:]))
     first, last = (np.empty((len(values), *values.shape[2:]), recipe.dtype) for _ in range(2))
     for member, local, steps, slab in region.slabs(values):
-        anomalies = recipe.anomalies(slab, steps, region.cells)
-        residual = anomalies - rows @ factors[member, local] @ cols.T
+        residual = recipe.anomalies(slab, steps, region.cells)
+        residual -= rows @ factors[member, local] @ cols.T
         if local.start:
             before = np.concatenate([last[member][None], residual[:-1]])
             linked = follows[steps]
@@ -79,11 +70,8 @@ def _residuals(
         last[member] = residual[-1]
         index = slice(None) if linked.all() else linked
         sums[2:] += _pair_sums(residual[index], before[index])
-        anomalies += residual
         missing = np.isnan(residual)
         np.copyto(residual, 0, where=missing)
-        np.copyto(anomalies, 0, where=missing)
-        credit[member, local] = rows.T @ anomalies @ cols
         sums[0] += np.einsum("tij,tij->ij", residual, residual)
         sums[1] += len(slab) - missing.sum(axis=0)
-    return credit, sums, first, last
+    return sums, first, last

@@ -14,7 +14,7 @@ from xmfactor.estimate.solvers import Plan, Solution
 from xmfactor.passes.anomalies import Anomalies
 from xmfactor.prepare.frame import Frame
 from xmfactor.prepare.preparation import Schedule
-from xmfactor.result.record import Record, Settings, explained
+from xmfactor.result.record import Record, Settings, shared_out
 from xmfactor.result.source import compare, residual_memory
 
 _WORDS = ("row", "col")
@@ -47,13 +47,15 @@ def assemble(
         **_diagnostics(solution, options, unit),
     }
     if cleaner.filler is None and not plan.held:
-        credit = 2 * solution.view.core(*loadings) - solution.factors
+        saved = np.sum((2 * solution.view.core(*loadings) - solution.factors) * solution.factors)
     else:
         # Only the observed cells count, and the projections cannot tell them from the filled.
         sums = compare(field.reader, cleaner.recipe, loadings, factors, schedule.ticks)
-        credit = sums.credit[field.valid]
+        saved = field.total - sums.squares.sum()
         arrays |= residual_memory(sums, unit)
-    arrays |= explained(np.tensordot(credit, solution.factors, (0, 0)) / field.total)
+    arrays["explained_variance_ratio"] = shared_out(
+        saved / field.total, loadings, solution.factors, baseline.observed
+    )
     filler = cleaner.filler or _spare_filler(solution, field)
     arrays |= {**_sided("fill_@_basis", filler.bases), "fill_ridge": filler.ridge}
     basis = solution.loadings.basis

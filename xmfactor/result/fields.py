@@ -57,16 +57,19 @@ def stored_period(record: Record) -> tuple[Array, Array]:
     return ticks[record.schedule.last_period(ticks)], record.arrays["last_period"]
 
 
+def _same_members(first: Frame, second: Frame) -> bool:
+    member = first.dims.member
+    if member in first.coords and member in second.coords:
+        return np.array_equal(first.coords[member], second.coords[member])
+    return first.shape[0] == second.shape[0]
+
+
 def continues(record: Record, frame: Frame, ticks: Array) -> bool:
     """Whether other data is of the same members, and later, so that it may continue the record."""
     ours = record.input_frame
-    member = ours.dims.member
-    same = frame.shape[0] == ours.shape[0] and (
-        member not in frame.coords
-        or member not in ours.coords
-        or np.array_equal(frame.coords[member], ours.coords[member])
+    return (
+        _same_members(ours, frame) and ours.has_time and ticks[0] > record.schedule.clock.ticks[0]
     )
-    return bool(same and ours.has_time and ticks[0] > record.schedule.clock.ticks[0])
 
 
 def modelled_series(record: Record, source: Source) -> tuple[Field, Array]:
@@ -139,19 +142,20 @@ def undifferenced(
     """Add each step to the value a period earlier: observed if known, else its own result."""
     schedule = record.schedule
     wanted = schedule.before(ticks)
-    if source is not None and source.field.frame.shape[0] == frame.shape[0]:
+    start: Values
+    if source is not None and _same_members(source.field.frame, frame):
         found = locate(wanted, source.ticks)
         steps = np.unique(found[found >= 0])
         known, start = source.ticks[steps], source.starting_values(steps, schedule)
     else:
-        known, start = stored_period(record)
-        known = known if continues(record, frame, ticks) else known[:0]
-        start = start[:, : len(known)]
+        usable = "last_period" in record.arrays and continues(record, frame, ticks)
+        known, start = stored_period(record) if usable else (ticks[:0], change[:, :0])
     given, own = locate(wanted, known), locate(wanted, ticks)
     if np.any((given < 0) & (own < 0)):
         raise InputError(
             "The fit is of seasonal differences, so undoing them needs the input one period "
-            f"before {frame.time.values[(given < 0) & (own < 0)][0]}. Pass it as history=."
+            f"before {frame.time.values[(given < 0) & (own < 0)][0]}. "
+            "Pass it as history=, with any members in the same order."
         )
     positions = np.where(given >= 0, given, own + len(known))
     return lazy.accumulate(change.swapaxes(0, 1), start.swapaxes(0, 1), positions).swapaxes(0, 1)

@@ -75,7 +75,8 @@ class FactorFit:
     def explained_variance_ratio(self) -> xr.DataArray:
         """Each factor's share of the weighted anomaly variance in the observed cells.
 
-        The shares add up to one less the share of the residuals.
+        The shares add up to one less the share of the residuals, and are in proportion to the
+        variance of each factor's part of the common component.
         """
         return self._record.labelled("explained_variance_ratio")
 

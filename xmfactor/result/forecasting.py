@@ -113,8 +113,8 @@ class Prediction:
     leads: Array
     factors: Array
     """(member, step, row factor, column factor)"""
-    responses: Array
-    noise: Array
+    covariances: Array
+    """(step, factor, factor): of the error in the factors, summed over the step's chain."""
     widening: Array
     residual: Array
     persistence: Array
@@ -140,17 +140,14 @@ class Prediction:
 
     def bound(self, quantile: float, region: Region) -> Array:
         steps = range(region.steps.start, region.steps.stop)
-        spread = np.stack([self._deviation(self.leads[self.chains[s]], region) for s in steps])
+        spread = np.stack([self._deviation(step, region) for step in steps])
         return self.mean(region) + quantile * self.baseline.unscale(spread, region.cells)
 
-    def _deviation(self, leads: Array, region: Region) -> Array:
-        """The standard deviation of the summed errors at ``leads``, in the weighted space."""
+    def _deviation(self, step: int, region: Region) -> Array:
+        """The standard deviation of a step's error, in the weighted space."""
         rows, cols = self.loadings[0][region.rows], self.loadings[1][region.cols]
-        effects = np.zeros((leads.max(), *self.noise.shape))
-        for lead in leads:
-            effects[:lead] += self.responses[:lead][::-1]
+        leads, covariance = self.leads[self.chains[step]], self.covariances[step]
         rank = rows.shape[1], cols.shape[1]
-        covariance = np.tensordot(effects, self.noise @ effects, ((0, 1), (0, 1)))
         by_row = np.einsum(
             "ia,ajbk,ib->ijk", rows, covariance.reshape(*rank, *rank), rows, optimize=True
         )
@@ -187,8 +184,7 @@ def predict(
         schedule.phase(ticks),
         leads,
         factors.reshape(*factors.shape[:2], *record.rank),
-        dynamics.responses(int(leads[-1])),
-        dynamics.noise,
+        dynamics.error_covariances([leads[chain] for chain in chains]),
         dynamics.widening * (fitted + means) / max(fitted - means, 1),
         origin.residual,
         persistence,

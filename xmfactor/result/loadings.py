@@ -8,7 +8,7 @@ from scipy import special
 
 from xmfactor.core.linalg import Array
 from xmfactor.core.rotation import varimax
-from xmfactor.result.record import Record, explained
+from xmfactor.result.record import Record, shared_out
 
 
 def patterns(record: Record) -> xr.DataArray:
@@ -59,8 +59,11 @@ def rotated(record: Record) -> Record:
             # Rotation does not depend on the eigenvalues within the span, only on the span.
             f"{side}_unresolved": np.zeros(len(turn), bool),
         }
-    both = np.kron(*turns)
-    products = arrays["explained_products"]
     changed["factors"] = turns[0].T @ arrays["factors"] @ turns[1]
-    changed |= explained((both.T @ products.reshape(both.shape) @ both).reshape(products.shape))
+    changed["explained_variance_ratio"] = shared_out(
+        arrays["explained_variance_ratio"].sum(),
+        (changed["row_loadings"], changed["col_loadings"]),
+        turns[0].T @ factors @ turns[1],
+        record.baseline.observed,
+    )
     return record.updated(changed, rotation="varimax")

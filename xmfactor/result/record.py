@@ -51,9 +51,6 @@ MODEL: dict[str, Entry] = {
     "cell_inverse_gain": Entry(_CELLS, "factor that undoes cell_gain", None),
     **_sided("fill_@_basis", "@ fill_@", "@ basis of the model that fills gaps"),
     "fill_ridge": Entry(("fill_row", "fill_col"), "noise-to-signal ratio in that model"),
-    "explained_products": Entry(
-        (*_FACTORS, "row_factor_2", "col_factor_2"), "explained variance between pairs of factors"
-    ),
     **_sided(
         "@_covariance",
         "error_model @ @_factor @_factor_2",
@@ -83,12 +80,14 @@ SCHEMA = MODEL | MEMORY | DIAGNOSTICS
 _NUMBERED = ("row_mode", "col_mode", "path_step", "iteration")
 
 
-def explained(products: Array) -> dict[str, Array]:
-    """Shares that add up to one less the residual's share, whether or not factors correlate."""
-    return {
-        "explained_products": products,
-        "explained_variance_ratio": np.einsum("abab->ab", products).copy(),
-    }
+def shared_out(explained: float, loadings: Pair, factors: Array, observed: Array) -> Array:
+    """Split the explained share among the factors, by their variance in the observed cells.
+
+    Plain projections of a full grid need no such rule, and for them it changes nothing.
+    """
+    sizes = np.sum((factors / (np.abs(factors).max(initial=0) or 1)) ** 2, axis=0)
+    sizes *= (loadings[0] ** 2).T @ observed @ loadings[1] ** 2
+    return explained * sizes / (sizes.sum() or 1)
 
 
 @dataclass(frozen=True)

@@ -25,14 +25,22 @@ def ticks_for(record: Record, frame: Frame, timed: bool = False) -> Array:
     ours = record.input_frame
     if not (timed or record.schedule.follows_time):
         return np.arange(frame.shape[1])
-    if ours.has_time and not frame.has_time:
+    if ours.has_time and frame.has_time:
+        return record.schedule.clock.ticks_of(frame.time)
+    if ours.has_time:
         raise InputError(
             f"The new data has no {ours.dims.time!r} coordinate, so its place in the fit's "
             "seasons, trend or forecasts is unknown. Keep the time stamps on it."
         )
-    return (
-        record.schedule.clock.ticks_of(frame.time) if ours.has_time else np.arange(frame.shape[1])
-    )
+    schedule = record.schedule
+    if frame.shape[1] == len(schedule.ticks):
+        return schedule.ticks
+    if (schedule.seasons or schedule.detrend) and frame.shape[1] != ours.shape[1]:
+        raise InputError(
+            f"The training data had no {ours.dims.time!r} coordinate, so the place of other steps "
+            "in its seasons or trend is unknown. Number the steps with assign_coords, and refit."
+        )
+    return np.arange(frame.shape[1])
 
 
 @dataclass(frozen=True)
