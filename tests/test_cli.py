@@ -3,6 +3,7 @@
 import inspect
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -283,6 +284,15 @@ def test_ctrl_c_is_quiet_and_leaves_nothing(run, monkeypatch):
     monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
     assert tuple(run(f"fit tas.nc {QUICK}", 130)) == ("", "")
     assert os.listdir() == ["tas.nc"]
+
+
+def test_ctrl_c_does_not_wait_for_threads():
+    code = (
+        "import threading, xmfactor.cli as cli; cli.main = lambda: 130; "
+        "threading.Thread(target=threading.Event().wait).start(); cli.program()"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
+    assert (result.returncode, result.stderr) == (-signal.SIGINT, b"")
 
 
 @pytest.mark.parametrize("option", ["--plot fit.png", "--scheduler unused"])

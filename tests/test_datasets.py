@@ -12,7 +12,7 @@ def test_sample_is_small_labelled_and_credited():
         ("uwnd", "vwnd"), ("time", "lat", "lon")
     )
     assert winds.uwnd.attrs["standard_name"] == "eastward_wind"
-    assert winds.indexes["time"].inferred_freq == "MS"
+    assert winds.time.dt.is_month_start.all()
     assert "Navy" in winds.attrs["institution"]
     assert "Public domain" in winds.attrs["license"]
 

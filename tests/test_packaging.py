@@ -44,7 +44,7 @@ def test_every_requirement_has_a_lower_bound():
 
 def test_console_script_is_the_command():
     script = metadata.EntryPoint("xmfactor", PROJECT["scripts"]["xmfactor"], "console_scripts")
-    assert script.load() is xmfactor.cli.main
+    assert script.load() is xmfactor.cli.program
     assert xmfactor.__version__ == PROJECT["version"]
 
 

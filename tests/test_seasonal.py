@@ -106,6 +106,7 @@ DATES = clean().indexes["time"]
         ),
         (np.arange(72), {"units": "months since 2001-01-01"}, ("2002", "2004")),
         (np.arange(72), {"units": "months since 2001-01-01"}, (12, 47)),
+        (np.arange(72), {"units": "months since 2001-01-01"}, ("12", "47")),
         (pd.timedelta_range(0, periods=72, freq="730h30min"), None, ("365D", "1440D")),
     ],
 )

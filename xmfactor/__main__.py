@@ -1,8 +1,6 @@
 """``python -m xmfactor`` is the ``xmfactor`` command."""
 
-import sys
-
-from xmfactor.cli import main
+from xmfactor.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

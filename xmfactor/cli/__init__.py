@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import xarray as xr
 
@@ -16,6 +18,16 @@ from xmfactor.errors import FitWarning
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 """As a shell reports SIGINT and SIGPIPE."""
+
+
+def program() -> NoReturn:
+    """Run the command as a process of its own."""
+    status = main()
+    if status == _INTERRUPTED:
+        # An ordinary exit waits for Dask's threads, for ever if one was interrupted as it started.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,7 +12,7 @@ from xmfactor.core.linalg import Array
 from xmfactor.errors import InputError
 from xmfactor.prepare.calendars import DAY, Calendar, Scale, scale_of
 
-_DATE = re.compile(r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[ T](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
+_DATE = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[ T](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
 _PARTS = ((DAY, 1, 31), (3600.0, 0, 23), (60.0, 0, 59), (1.0, 0, 59))
 """The seconds in a day, an hour, a minute and a second, and their least and greatest numbers."""
 
@@ -20,7 +20,8 @@ _PARTS = ((DAY, 1, 31), (3600.0, 0, 23), (60.0, 0, 59), (1.0, 0, 59))
 def within(time: xr.DataArray, first: object, last: object) -> Array:
     """Which steps lie from ``first`` to ``last``. A year or a month counts whole, and None is open.
 
-    On a numeric axis a number is one of its own labels. On any other it is a year.
+    On a numeric axis, a number or text that is no date is one of its own labels. On any other, a
+    number is a year.
     """
     scale, inside = scale_of(time), np.ones(time.size, bool)
     for end, is_first in ((first, True), (last, False)):
@@ -42,20 +43,27 @@ def within(time: xr.DataArray, first: object, last: object) -> Array:
 def _own_label(time: xr.DataArray, scale: Scale, end: object) -> object:
     """``end`` as a number or a duration, where the axis holds those and ``end`` is no date."""
     kind = time.dtype.kind
+    is_date = scale.calendar and not isinstance(end, Real) and _DATE.fullmatch(_text(end))
     try:
         if kind == "m":
             return xr.DataArray([end]).to_pandas().astype(time.dtype).values[0]
-        if kind in "fiu" and (isinstance(end, Real) or scale.calendar is None):
+        if kind in "fiu" and not is_date:
             return float(str(end))
     except (TypeError, ValueError):
         pass
     return None
 
 
+def _text(end: object) -> str:
+    if isinstance(end, Integral):
+        return f"{end:04d}"
+    # A timestamp's fraction of a second and its zone are left out.
+    return end.strip() if isinstance(end, str) else str(end)[:19]
+
+
 def _span(calendar: Calendar, end: object) -> tuple[float, float] | None:
     """The seconds at which a year, month, day or finer time starts and stops."""
-    text = str(end) if isinstance(end, str | Integral) else str(end)[:19]
-    if not (match := _DATE.fullmatch(text.strip())):
+    if not (match := _DATE.fullmatch(_text(end))):
         return None
     year, *parts = (int(part) for part in match.groups() if part is not None)
     if parts and not 1 <= parts[0] <= 12:
