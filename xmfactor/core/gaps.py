@@ -83,7 +83,8 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
     # Scattered gaps settle in a few rounds, and each of theirs costs a solve per step.
     patience = 12 if missing.ndim == 2 else 3
     noise, change, waited, settled = np.inf, 0.0, 0, 0
-    previous = filled
+    holes = np.flatnonzero(np.broadcast_to(missing, sample.shape))
+    previous = np.zeros(len(holes))
     for _ in range(_MAX_ROUNDS):
         variance = _align(filled, spans)
         floor = max(2 * _noise_floor(variance), total * 1e-12)
@@ -94,10 +95,11 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
         counts = [max(1, int(np.sum(kept.max(axis=1 - s) > noise))) for s in SIDES]
         prior = np.maximum(kept[: counts[0], : counts[1]] - noise, 1e-3 * noise)
         filler = GapFiller((spans[0][:, : counts[0]], spans[1][:, : counts[1]]), noise / prior)
-        update = np.where(missing, filler.model(sample, missing), sample)
+        update = filler.model(sample, missing).take(holes)
         change = np.sum((update - previous) ** 2)
         # Momentum: a row that is mostly land would otherwise take hundreds of rounds.
-        filled, previous = update + _MOMENTUM * (update - previous), update
+        filled.put(holes, update + _MOMENTUM * (update - previous))
+        previous = update
         waited += 1
         if noise <= floor:
             settled += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -64,7 +65,13 @@ class Anomalies:
 
     def runs(self, label: str) -> Iterator[tuple[Array, Array]]:
         """The positions and values of the steps, a region at a time."""
-        for region, values in self.reader.scan(label, _filled, self.cleaner, whole_steps=True):
+        for region, values in self.reader.scan(
+            label,
+            _filled,
+            self.cleaner,
+            whole_steps=True,
+            yields=lambda r: 8.0 * math.prod(r.shape),
+        ):
             kept, positions = self.positions(region)
             yield positions, values[kept]
 
@@ -83,8 +90,15 @@ class Anomalies:
         # Under a fixed mask the fill is linear in a few projections, so tiles need not meet.
         deferred = filler if mask is not None else None
         seen = np.zeros((steps, *deferred.ridge.shape)) if deferred else None
+
+        def size(region: Region) -> float:
+            members, length, n_rows, n_cols = region.shape
+            return (
+                members * length * rows.itemsize * (n_rows * rows.shape[1] + n_cols * cols.shape[1])
+            )
+
         for region, parts in self.reader.scan(
-            "projections", _project, self.cleaner, bases, whole_steps=mask is None
+            "projections", _project, self.cleaner, bases, whole_steps=mask is None, yields=size
         ):
             kept, positions = self.positions(region)
             for member, run in enumerate(np.split(positions, np.cumsum(kept.sum(axis=1))[:-1])):

@@ -34,6 +34,10 @@ class Region(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self)
 
+    @property
+    def n_cells(self) -> int:
+        return self.shape[2] * self.shape[3]
+
     def slabs(self, values: Array) -> Iterator[tuple[int, slice, slice, Array]]:
         """Cache-sized runs of steps: local member, local steps, global steps, and values."""
         length = max(1, _SLAB_ELEMENTS // (values.shape[2] * values.shape[3]))

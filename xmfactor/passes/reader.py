@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 _Inputs: TypeAlias = tuple[list[tuple[slice, ...]], list[Any]]
 
 _REGIONS_PER_THREAD = 10
+_RESULT_BYTES_PER_THREAD = 2**27
 
 
 class Reader:
@@ -51,11 +52,13 @@ class Reader:
         *constants: object,
         whole_steps: bool = False,
         combine: Callable[[Result, Result], Result] | None = None,
+        yields: Callable[[Region], float] = lambda region: 0,
     ) -> Iterator[tuple[Region, Result]]:
         """Yield ``task(values, region, *constants)`` for each region, in order.
 
         With ``combine``, results for the same cells are merged where they were computed, and
-        come with the first of their regions.
+        come with the first of their regions. ``yields`` estimates the bytes of a large result,
+        so that fewer regions are in flight at once.
         """
         self.reads += 1
         itemsize = self.values.dtype.itemsize
@@ -69,7 +72,8 @@ class Reader:
             )
         else:
             regions = layout.plan(self.values.chunks, size // itemsize, whole_steps)
-        count = threads * _REGIONS_PER_THREAD
+        affordable = int(_RESULT_BYTES_PER_THREAD / max(yields(regions[0]), 1))
+        count = threads * min(max(affordable, 1), _REGIONS_PER_THREAD)
         shared = self.workers.share(_Box(constants))
         for first in range(0, len(regions), count):
             wave = regions[first : first + count]

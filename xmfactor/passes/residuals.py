@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.core.baseline import Recipe
+from xmfactor.core.lags import as_index
 from xmfactor.core.linalg import Array, Pair
-from xmfactor.passes.layout import Region
+from xmfactor.passes.layout import Region, even, slices
 from xmfactor.passes.reader import Reader
+
+_BAND_ELEMENTS = 2**16
 
 
 class ResidualSums(NamedTuple):
@@ -33,7 +36,8 @@ def residual_sums(
     final = np.empty((reader.shape[0], *reader.shape[2:]))
     ends: dict[tuple[int, int, int], Array] = {}
     constants = recipe, loadings, np.nan_to_num(factors), follows
-    for region, (tile, first, last) in reader.scan("residuals", _residuals, *constants):
+    parts = reader.scan("residuals", _residuals, *constants, yields=lambda r: 48 * r.n_cells)
+    for region, (tile, first, last) in parts:
         key = region.members.start, region.rows.start, region.cols.start
         if key in ends and follows[region.steps.start]:
             sums[2:, region.rows, region.cols] += _pair_sums(first, ends[key])
@@ -44,34 +48,33 @@ def residual_sums(
 
 def _pair_sums(present: Array, past: Array) -> Array:
     """Over the first axis, where both values are known."""
-    if np.isnan(present).any() or np.isnan(past).any():
-        known = ~(np.isnan(present) | np.isnan(past))
-        present, past = np.where(known, present, 0), np.where(known, past, 0)
+    known = ~np.isnan(present + past)
+    present, past = np.where(known, present, 0), np.where(known, past, 0)
     return np.stack([np.einsum("tij,tij->ij", series, past) for series in (present, past)])
 
 
 def _residuals(
     values: Array, region: Region, recipe: Recipe, loadings: Pair, factors: Array, follows: Array
 ) -> tuple[Array, Array, Array]:
-    rows = loadings[0][region.rows].astype(recipe.dtype)
-    cols = loadings[1][region.cols].astype(recipe.dtype)
-    factors = factors[region.members, region.steps].astype(recipe.dtype)
-    sums = np.zeros((4, *values.shape[2:]))
-    first, last = (np.empty((len(values), *values.shape[2:]), recipe.dtype) for _ in range(2))
-    for member, local, steps, slab in region.slabs(values):
-        residual = recipe.anomalies(slab, steps, region.cells)
-        residual -= rows @ factors[member, local] @ cols.T
-        if local.start:
-            before = np.concatenate([last[member][None], residual[:-1]])
-            linked = follows[steps]
-        else:
-            first[member], before = residual[0], np.roll(residual, 1, axis=0)
-            linked = np.append(False, follows[steps][1:])
-        last[member] = residual[-1]
-        index = slice(None) if linked.all() else linked
-        sums[2:] += _pair_sums(residual[index], before[index])
-        missing = np.isnan(residual)
-        np.copyto(residual, 0, where=missing)
-        sums[0] += np.einsum("tij,tij->ij", residual, residual)
-        sums[1] += len(slab) - missing.sum(axis=0)
-    return sums, first, last
+    """The four sums, and each member's first and last residual."""
+    rows, cols = (side.astype(recipe.dtype) for side in loadings)
+    n_members, n_steps, n_rows, n_cols = values.shape
+    linked = as_index(np.flatnonzero(follows[region.steps][1:]))
+    sums = np.zeros((4, n_rows, n_cols))
+    ends = np.empty((2, n_members, n_rows, n_cols), recipe.dtype)
+    for member, own in enumerate(factors[region.members, region.steps].astype(recipe.dtype)):
+        across = own @ cols[region.cols].T
+        for band in slices(even(n_rows, _BAND_ELEMENTS // (n_steps * n_cols))):
+            cells = (
+                slice(region.rows.start + band.start, region.rows.start + band.stop),
+                region.cols,
+            )
+            residual = recipe.anomalies(values[member, :, band], region.steps, cells)
+            residual -= rows[cells[0]] @ across
+            ends[:, member, band] = residual[[0, -1]]
+            sums[2:, band] += _pair_sums(residual[1:][linked], residual[:-1][linked])
+            missing = np.isnan(residual)
+            np.copyto(residual, 0, where=missing)
+            sums[0, band] += np.einsum("tij,tij->ij", residual, residual)
+            sums[1, band] += n_steps - missing.sum(axis=0)
+    return sums, ends[0], ends[1]

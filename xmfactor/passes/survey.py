@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,10 @@ class _Part:
 
 def survey(reader: Reader, phase: Phase, n_seasons: int, wanted: Array, precision: float) -> Survey:
     """``wanted`` lists the sample as rows of (member, step)."""
-    parts = reader.scan("cell statistics", _survey, phase, wanted, combine=_Part.__add__)
+    size = partial(_tally_bytes, n_seasons)
+    parts = reader.scan(
+        "cell statistics", _survey, phase, wanted, combine=_Part.__add__, yields=size
+    )
     counts = np.zeros(reader.shape[:2], int)
     sample = np.empty((len(wanted), *reader.shape[2:]), np.result_type(reader.values, np.float32))
     tallies = _Tiles()
@@ -48,6 +52,10 @@ def survey(reader: Reader, phase: Phase, n_seasons: int, wanted: Array, precisio
         for positions, values in part.sample:
             sample[positions, region.rows, region.cols] = values
     return Survey(tallies.solve(reader.shape[2:], n_seasons, precision), counts, sample)
+
+
+def _tally_bytes(n_seasons: int, region: Region) -> float:
+    return 12 * (min(n_seasons, region.shape[1]) + 1) * region.n_cells
 
 
 def _survey(values: Array, region: Region, phase: Phase, wanted: Array) -> _Part:
@@ -70,7 +78,12 @@ def resurvey(reader: Reader, recipe: Recipe, filler: GapFiller, inverse_gain: Ar
     constants = recipe, filler, inverse_gain * recipe.unit
     tallies = _Tiles()
     for region, part in reader.scan(
-        "means under gaps", _net_of_model, *constants, whole_steps=True, combine=Tally.__add__
+        "means under gaps",
+        _net_of_model,
+        *constants,
+        whole_steps=True,
+        combine=Tally.__add__,
+        yields=partial(_tally_bytes, len(recipe.levels)),
     ):
         tallies.add(region, part)
     return tallies.solve(reader.shape[2:], len(recipe.levels), 0.0)
