@@ -116,13 +116,13 @@ def land(shape, share, seed):
     return xr.DataArray(mask, dims=("lat", "lon"))
 
 
-def hidden_factor(steps, shape, n_white=30, seed=0):
+def hidden_factor(steps, shape, n_white=30, seed=0, sizes=(10, 13), slope=0.9):
     """One weak persistent factor under many stronger white patterns, and its two loadings."""
     rng = np.random.default_rng(seed)
     rows, cols = (np.linalg.qr(rng.standard_normal((p, n_white + 1)))[0] for p in shape)
     series = rng.standard_normal((steps, n_white + 1))
     for t in range(1, steps):
-        series[t, 0] = 0.9 * series[t - 1, 0] + np.sqrt(1 - 0.81) * series[t, 0]
-    series *= np.append(10, np.full(n_white, 13))
+        series[t, 0] = slope * series[t - 1, 0] + np.sqrt(1 - slope**2) * series[t, 0]
+    series *= np.append(sizes[0], np.full(n_white, sizes[1]))
     values = rows * series[:, None] @ cols.T + rng.standard_normal((steps, *shape))
     return labelled(values, np.arange(steps)), rows[:, :1], cols[:, :1]

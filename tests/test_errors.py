@@ -110,6 +110,7 @@ def test_misspelled_variable_and_missing_latitude():
     ("field", "options", "message"),
     [
         (clean() * np.nan, {}, "all NaN"),
+        (clean() * 0 + 0.1, {}, "no variance"),
         ((clean() * 0 + 0.1).astype("float32"), {}, "no variance"),
         (clean() * 0 + clean().time.dt.month, {"seasonal": "anomaly"}, "no variance"),
         (clean().where(clean() < 5, np.inf), {}, "infinite"),

@@ -90,3 +90,12 @@ def test_a_field_without_noise_is_completed():
     truth, land = xmfactor.simulate(100, (20, 30)), reference.land((20, 30), 0.25, 1)
     fit = truth.common.where(~land).mfactor.fit(rank=(2, 3))
     assert worst_distance(fit, truth) < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fill_cannot_outgrow_the_field(seed):
+    rng = np.random.default_rng(seed)
+    showers = rng.exponential(size=(20, 7, 5)) * (rng.random((20, 7, 5)) < 0.05)
+    showers[:, rng.random((7, 5)) < 0.45] = np.nan
+    fit = reference.labelled(showers).mfactor.fit(rank=(1, 1), method="one-step")
+    assert fit.explained_variance_ratio.sum() >= 0

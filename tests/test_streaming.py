@@ -58,9 +58,10 @@ def test_streaming_equals_exact_on_the_papers_designs(strength, rank):
     assert_allclose(streamed.transform(truth), streamed.factors, atol=1e-9)
 
 
-@pytest.mark.parametrize(("rank", "seed"), [((1, 1), 0), ("auto", 0), ("auto", 1)])
-def test_a_weak_persistent_factor_is_found_under_strong_white_patterns(rank, seed):
-    data, rows, cols = reference.hidden_factor(1500, (50, 70), 40, seed)
+@pytest.mark.parametrize("rank", [(1, 1), "auto"])
+@pytest.mark.parametrize(("sizes", "slope"), [((10, 13), 0.9), ((8, 13), 0.9), ((10, 13), -0.9)])
+def test_a_weak_persistent_factor_is_found_under_strong_white_patterns(rank, sizes, slope):
+    data, rows, cols = reference.hidden_factor(1500, (50, 70), 40, 0, sizes, slope)
     fit = data.mfactor.fit(rank=rank, solver="streaming")
     assert fit.rank == (1, 1)
     assert subspace_distance(fit.row_loadings, rows) < 0.05

@@ -8,7 +8,8 @@ import numpy as np
 
 from xmfactor.core import scalefree
 from xmfactor.core.compressed import Compressed, leading_bases
-from xmfactor.core.linalg import SIDES, Array, Pair, Rank, merge_bases, share_outside
+from xmfactor.core.linalg import SIDES, Array, Pair, Rank, leading, merge_bases, share_outside
+from xmfactor.core.loadings import iterate, seeded
 from xmfactor.core.path import PathStep
 from xmfactor.core.views import View
 
@@ -40,7 +41,8 @@ def find_predictable(view: View) -> Predictable | None:
     """Run the rule on the leading rows and columns. None means that its assumptions fail."""
     bases = leading_bases(view.contemporaneous, len(view.lags))
     found = _within(view, bases, [])
-    return found and add_missed(view, found, bases)
+    # A first projection is too rough outside its bases: the solver asks again after the next.
+    return add_missed(view, found, bases) if found and view.is_complete else found
 
 
 def add_missed(view: View, found: Predictable, bases: Pair) -> Predictable:
@@ -51,12 +53,20 @@ def add_missed(view: View, found: Predictable, bases: Pair) -> Predictable:
         if missed is None:
             break
         hidden.append(view.core(*missed)[:, 0])
-        rows, cols = (merge_bases([bases[s], missed[s]], view.shape[s], 0.05) for s in SIDES)
+        rows, cols = (
+            merge_bases([bases[s], found.loadings[s], missed[s]], view.shape[s], 0.05)
+            for s in SIDES
+        )
         bases = rows, cols
         again = _within(view, bases, hidden)
         if again is None or np.prod(again.rank) <= np.prod(found.rank):
             break
-        found = replace(again, under_strong_noise=False, path=found.path + again.path)
+        # Directions picked for their lagged covariance can vouch for no more than themselves.
+        rank = min(again.rank[0], found.rank[0] + 1), min(again.rank[1], found.rank[1] + 1)
+        rows, cols = (merge_bases([found.loadings[s], missed[s]], rank[s]) for s in SIDES)
+        found = Predictable(
+            _sharpened(view, (rows, cols)), again.is_red, False, found.path + again.path
+        )
     return found
 
 
@@ -67,12 +77,20 @@ def refine(view: View, found: Predictable) -> Predictable:
         found.rank[s] > bases[s].shape[1] or share_outside(found.loadings[s], bases[s]) > 0.5
         for s in SIDES
     ):
-        return replace(found, under_strong_noise=False)
+        return replace(found, loadings=_sharpened(view, found.loadings), under_strong_noise=False)
     field = Compressed(view.core(*bases), view.lags)
     start = bases[0].T @ found.loadings[0], bases[1].T @ found.loadings[1]
     regression = field.regression(_instruments(field, field.n_spikes + 4), view.lags.order)
     rows, cols = scalefree.fit_from(regression, start).loadings
     return replace(found, loadings=(bases[0] @ rows, bases[1] @ cols))
+
+
+def _sharpened(view: View, loadings: Pair) -> Pair:
+    """After a few of the paper's iterations, so that their error cannot pass for a new pattern."""
+    rank = loadings[0].shape[1], loadings[1].shape[1]
+    if rank == (0, 0):
+        return loadings
+    return leading(iterate(view, seeded(view.lagged, loadings), rank, 1e-3, 5).spectra, rank)
 
 
 def _instruments(field: Compressed, wanted: int) -> Array:

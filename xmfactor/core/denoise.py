@@ -80,6 +80,12 @@ def safe_noise_rank(view: View, loadings: Pair, noise: Spectra) -> Rank:
         return bool(shared > _SIGNIFICANT * np.sqrt(len(terms)) * terms.std())
 
     plain = weights((0, 0))
+
+    def is_safe(new: Array, share: float) -> bool:
+        kept, removed = flat @ new, flat @ (plain - new)
+        explains = np.sum(removed**2) < np.sum((kept + removed) ** 2)
+        return bool(explains) and _is_white(removed, kept, view.lags, share)
+
     best = _residual_rank(core[:, loadings[0].shape[1] :, loadings[1].shape[1] :]) or (0, 0)
     best = min(best[0], len(filters[0]) - 1), min(best[1], len(filters[1]) - 1)
     kept, removed = flat @ weights(best), flat @ (plain - weights(best))
@@ -88,16 +94,14 @@ def safe_noise_rank(view: View, loadings: Pair, noise: Spectra) -> Rank:
     harmful = np.linalg.norm(weights(best), 2) > 1.5 and -overlap.sum() > 3 * np.linalg.norm(
         overlap
     )
-    if harmful or not _is_white(removed, kept, view.lags, 0.2):
+    if harmful or not is_safe(weights(best), 0.2):
         best = 0, 0
     candidates = [(i, j) for i, j in product(range(len(filters[0])), range(len(filters[1])))]
     for rank in sorted(candidates, key=sum):
         new = weights(rank)
         # Undoing a filter lowers the variance by a little whenever the loadings absorbed noise.
         least = 0.02 if rank[0] < best[0] or rank[1] < best[1] else 0
-        if improves(weights(best), new, least) and _is_white(
-            flat @ (plain - new), flat @ new, view.lags, 0.02
-        ):
+        if improves(weights(best), new, least) and is_safe(new, 0.02):
             best = rank
     return best
 

@@ -71,6 +71,8 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
     """
     steps = len(sample)
     total = np.sum(np.square(sample, dtype=float)) / steps
+    # A smaller ridge would amplify rounding wherever a direction lies wholly in a gap.
+    least = total * max(1e-12, 10 * float(np.finfo(sample.dtype).eps))
     if missing.ndim == 2 and steps > _PATTERNS:
         sample = _leading_patterns(sample)
     sample = sample.astype(float) / np.sqrt(steps)
@@ -87,7 +89,7 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
     previous = np.zeros(len(holes))
     for _ in range(_MAX_ROUNDS):
         variance = _align(filled, spans)
-        floor = max(2 * _noise_floor(variance), total * 1e-12)
+        floor = max(2 * _noise_floor(variance), least)
         if change < 2e-3 * noise or waited >= patience:
             noise, waited = min(noise, variance.max()) * _COOLING, 0
         noise = max(noise, floor)
@@ -105,6 +107,20 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
             settled += 1
             if change < max(1e-4 * noise, 1e-8 * total) or settled >= 2 * patience:
                 break
+    return _restrained(filler, sample, missing)
+
+
+def _restrained(filler: GapFiller, sample: Array, missing: Array) -> GapFiller:
+    """Raise the ridge until no cell's fill is far stronger than any observed cell.
+
+    A direction that lies mostly over land can otherwise grow there, and become a factor.
+    """
+    seen = np.maximum(np.mean(~missing, axis=0), 0.5) if missing.ndim == 3 else 1
+    limit = 2 * np.max(np.sum(sample**2, axis=0) / seen)
+    for _ in range(30):
+        if np.sum((filler.model(sample, missing) * missing) ** 2, axis=0).max() <= limit:
+            break
+        filler = GapFiller(filler.bases, 3 * filler.ridge)
     return filler
 
 

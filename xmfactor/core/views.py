@@ -6,20 +6,20 @@ Both views answer the same questions, so Algorithm 1 is written once.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from xmfactor.core import moments
-from xmfactor.core.lags import Lags
+from xmfactor.core.lags import Index, Lags
 from xmfactor.core.linalg import (
-    SIDES,
     Array,
     Pair,
     Spectra,
     Spectrum,
     flatten,
     merge_bases,
+    power_spectrum,
     remove_span,
     row_spectrum,
     spectrum,
@@ -62,6 +62,11 @@ class View(ABC):
     @abstractmethod
     def noise(self, loadings: Pair) -> Spectra:
         """Spectra of S1 and S2."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every projection is exact."""
+        return True
 
     def rotated(self, spectra: Spectra) -> Array:
         """The field in the order of ``spectra``, as far as they go."""
@@ -192,16 +197,31 @@ class Cross(View):
         )
         return self.core(rows, cols)
 
-    def trailing(self, counts: tuple[int, int]) -> Cross:
-        """The smaller cross on the last ``counts`` columns of the two bases."""
-        first = [self.bases[side].shape[1] - counts[side] for side in SIDES]
-        part = Cross(
-            (self.strips[0][:, first[1] :], self.strips[1][:, first[0] :]),
-            (self.bases[0][:, first[0] :], self.bases[1][:, first[1] :]),
-            self.lags,
+    def persistent_directions(self, side: int, probes: int, count: int) -> Array:
+        """Directions of lagged covariance, as the other basis's last ``probes`` see it.
+
+        Each projection with its own past shows a weak factor soonest. M*, which pairs all of
+        them, also shows those whose covariances cancel in that sum.
+        """
+        series = np.ascontiguousarray(self.strips[side][:, -probes:])
+
+        def symmetric(present: Index, past: Index, block: Array) -> Array:
+            reduced = self._times(series, block)
+            weights = np.zeros_like(reduced)
+            weights[present] += reduced[past]
+            weights[past] += reduced[present]
+            return moments.side_product(series, weights) / len(series)
+
+        def own_past(block: Array) -> Array:
+            # Squared lag by lag, or an alternating factor would cancel itself.
+            return np.sum([symmetric(*lag, symmetric(*lag, block)) for lag in self.lags], axis=0)
+
+        start = np.random.default_rng(0).standard_normal((self.shape[side], count + 3))
+        own = power_spectrum(own_past, start, 2).vectors
+        paired = power_spectrum(
+            partial(moments.apply_lagged, series, self.lags), own + start / 100, 2
         )
-        part.centre = self.centre[:, first[0] :, first[1] :]
-        return part
+        return merge_bases([own[:, :count], paired.vectors[:, :count]], 2 * count, 0.5)
 
     @property
     def is_complete(self) -> bool:

@@ -154,10 +154,6 @@ def _next_bases(
 
     Directions picked for their lagged covariance would bias a test of it.
     """
-    probed = None
-    if first and options.uses_lags:
-        counts = [min(_PROBES, basis.shape[1]) for basis in view.bases]
-        probed = view.trailing((counts[0], counts[1])).lagged
     bases, unbiased = [], []
     for side in SIDES:
         rank, strong = loadings.choice.rank[side], view.variance[side].vectors
@@ -165,8 +161,9 @@ def _next_bases(
         tested = [unbiased[side]] if first and loadings.choice.found else []
         needed = merge_bases([loadings.pair[side], *tested], sizes[side])
         spare = loadings.basis.spectra[side].vectors[:, : rank + 2]
-        hidden = [probed[side].vectors[:, : rank + 2]] if probed else []
-        extra = [strong[:, : rank + 3], *hidden, loadings.initial[side].vectors[:, :rank], spare]
+        probe = first and options.uses_lags
+        hidden = [view.persistent_directions(side, _PROBES, 3)] if probe else []
+        extra = [*hidden, strong[:, : rank + 3], loadings.initial[side].vectors[:, :rank], spare]
         # First what is new, then the small corrections to what is there already.
         basis = merge_bases([needed, *extra, strong[:, : sizes[side] - 2]], sizes[side], 0.1)
         basis = merge_bases([basis, needed, *extra, strong, view.bases[side]], sizes[side])

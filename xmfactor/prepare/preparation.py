@@ -152,7 +152,8 @@ def prepare(
     """Read the field once, or twice if its gaps move, and learn how to make it anomalies."""
     phase = schedule.phase(schedule.ticks)
     wanted = _spread(np.ones(reader.shape[:2], bool), reader.shape)
-    precision = 2 * float(np.finfo(reader.values.dtype).eps)
+    # In double precision, summing a constant errs by more than storing it does.
+    precision = max(2 * float(np.finfo(reader.values.dtype).eps), 1e-12)
     found = survey(reader, phase, schedule.n_seasons, wanted, precision)
     valid, observed = found.counts > 0, found.cells.n > 0
     if not valid.any():

@@ -25,7 +25,7 @@ def warn_about(record: Record, solution: Solution) -> None:
             "to tell apart: try another rank, or raise max_iter or tol.",
             ConvergenceWarning,
         )
-    if record.rank == (0, 0):
+    if not solution.factors.any():
         return
     if settings.noise_rank_rule in ("given", "ratio"):
         plain = np.sum(solution.view.core(*solution.loadings.pair) ** 2)

@@ -40,7 +40,9 @@ def facts(record: Record) -> dict[str, str]:
     sizes = [f"{d}: {n}" for d, n in zip(frame.dims, frame.shape, strict=True) if d is not None]
     steps = [f"{frame.shape[1]} {schedule.clock.frequency}".strip()]
     if frame.has_time:
-        steps.append(f"{stamp(frame.time.values[0])} to {stamp(frame.time.values[-1])}")
+        # Unlike the values, the index keeps its time zone.
+        stamps = frame.time.to_index()
+        steps.append(f"{stamp(stamps[0])} to {stamp(stamps[-1])}")
     masked = 1 - record.baseline.observed.mean()
     done = [
         "seasonal differences" if schedule.pairs else None,
