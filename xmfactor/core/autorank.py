@@ -123,7 +123,8 @@ def _within(view: View, bases: Pair, hidden: list[Array]) -> Predictable | None:
     if max(trial.rank) > scalefree.LARGEST_RANK or exhausted or unexplained:
         return None
     loadings = bases[0] @ trial.loadings[0], bases[1] @ trial.loadings[1]
-    return Predictable(loadings, is_red, gap and 0 < trial.n_spikes < field.n_spikes, path + more)
+    strong_noise = (gap or field.has_noise_floor) and 0 < trial.n_spikes < field.n_spikes
+    return Predictable(loadings, is_red, strong_noise, path + more)
 
 
 def _missed_pattern(view: View, loadings: Pair) -> Pair | None:

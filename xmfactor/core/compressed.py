@@ -74,6 +74,16 @@ class Compressed:
         return bool(upper <= 5 * lower + _RIDGE * values[0])
 
     @property
+    def has_noise_floor(self) -> bool:
+        """Whether the components below the spikes spread no more than equal ones do by chance."""
+        values = self.components.values
+        if not 0 < self.n_spikes <= 2 * len(values) // 3:
+            return False
+        upper, lower = np.quantile(values[self.n_spikes :], [0.75, 0.25])
+        # Close to the ratio of the quartiles of the Marchenko-Pastur law.
+        return bool(upper <= lower * np.exp(2 * np.sqrt(len(values) / len(self.series))))
+
+    @property
     def n_persistent(self) -> int:
         """How many principal components are plainly autocorrelated."""
         present, past = self.lags.pairs(1)
