@@ -374,7 +374,7 @@ def test_figures_say_why_they_are_empty(fit):
 
 
 def test_forecast_shows_one_cell_and_maps_of_the_anomaly():
-    data = field() + 20
+    data = (field() + 20).assign_attrs(field().attrs)
     fit = fitted(data, seasonal="anomaly")
     forecast = fit.forecast(4, level=0.8)
     figure = fit.plot.forecast(forecast, at={"lat": 20, "lon": -100})
@@ -449,7 +449,8 @@ def test_backtest_plots(row, step):
 
 
 def test_a_rank_of_eight_by_eight_is_legible():
-    data = xmfactor.simulate(200, (12, 14), rank=(8, 8), noise_rank=(0, 0)).y * 1e-5
+    data = xmfactor.simulate(200, (12, 14), rank=(8, 8), noise_rank=(0, 0)).y
+    data = data.copy(data=data.values * 1e-5)
     plot = fitted(
         data.assign_coords(lat=np.arange(12) / 4, lon=np.arange(14) / 5), rank=(8, 8)
     ).plot
