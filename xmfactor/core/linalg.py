@@ -55,7 +55,7 @@ def power_spectrum(apply: Callable[[Array], Array], start: Array, rounds: int) -
 def row_spectrum(samples: Array, count: int) -> Spectrum:
     """At least ``count`` leading eigenpairs of ``samples.T @ samples``, where it has so many."""
     size = samples.shape[1]
-    if size <= 6 * count:
+    if size <= max(6 * count, 200):
         return spectrum(samples.T @ samples)
     start = np.random.default_rng(0).standard_normal((size, count + 6))
     return power_spectrum(lambda b: samples.T @ (samples @ b.astype(samples.dtype)), start, 3)

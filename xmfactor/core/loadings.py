@@ -24,7 +24,7 @@ from xmfactor.core.linalg import (
 )
 from xmfactor.core.views import View, Whole
 
-_SPARE_VECTORS = 6
+_SPARE_VECTORS = 4
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from xmfactor.core.linalg import (
     spectrum,
 )
 
-_INSTRUMENTS = 32
+_INSTRUMENTS = 16
 
 
 class View(ABC):
@@ -122,8 +122,9 @@ class Cross(View):
         self.dtype = strips[0].dtype
 
     def _times(self, series: Array, vectors: Array) -> Array:
-        product = series.reshape(-1, series.shape[2]) @ vectors.astype(self.dtype, order="C")
-        return product.reshape(*series.shape[:2], vectors.shape[1])
+        # BLAS is quicker with the narrow matrix on the left.
+        product = (vectors.T.astype(self.dtype) @ series.reshape(-1, series.shape[2]).T).T
+        return np.ascontiguousarray(product).reshape(*series.shape[:2], vectors.shape[1])
 
     @cached_property
     def centre(self) -> Array:
@@ -179,8 +180,13 @@ class Cross(View):
         earlier = []
         for lag in range(1, self.lags.order + 1):
             past = self.lags.shifted(centre, lag)
-            earlier.append(past @ _strongest(centre.T @ past / len(past)))
+            earlier.append(past @ self._strongest(centre.T @ past / len(past)))
         return self._covariance_spectra(np.hstack(earlier))
+
+    def _strongest(self, samples: Array) -> Array:
+        """The directions that hold most of the sum of squares of ``samples``."""
+        count = max(_INSTRUMENTS, 4 * max(basis.shape[1] for basis in self.bases) // 3)
+        return row_spectrum(samples, count).vectors[:, :count].astype(samples.dtype)
 
     def noise(self, loadings: Pair) -> Spectra:
         rows, cols = (
@@ -188,7 +194,7 @@ class Cross(View):
             for basis, side in zip(self.bases, loadings, strict=True)
         )
         residual = flatten(moments.two_way_residual(self.centre, (rows, cols)))
-        return self._covariance_spectra(residual @ _strongest(residual))
+        return self._covariance_spectra(residual @ self._strongest(residual))
 
     def rotated(self, spectra: Spectra) -> Array:
         rows, cols = (
@@ -248,8 +254,3 @@ class Cross(View):
 def _above_rounding(inner: Spectrum, basis: Array, dtype: np.dtype[np.floating]) -> Spectrum:
     kept = inner.values >= np.finfo(dtype).eps * inner.values[0]
     return Spectrum(inner.values[kept], basis @ inner.vectors[:, kept])
-
-
-def _strongest(samples: Array) -> Array:
-    """The directions that hold most of the sum of squares of ``samples``."""
-    return row_spectrum(samples, _INSTRUMENTS).vectors[:, :_INSTRUMENTS].astype(samples.dtype)

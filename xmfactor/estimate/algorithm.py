@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xmfactor.core import loadings as core
+from xmfactor.core.compressed import leading_bases
 from xmfactor.core.denoise import noise_filters, safe_noise_rank
 from xmfactor.core.linalg import (
     SIDES,
@@ -18,6 +19,7 @@ from xmfactor.core.linalg import (
     leading,
     positive_signs,
     ratio_rank,
+    share_outside,
 )
 from xmfactor.core.loadings import Eigenbasis
 from xmfactor.core.views import View
@@ -60,10 +62,11 @@ def estimate_loadings(
     mean: Array,
     tol: float,
     choice: RankChoice | None = None,
-    warm: Spectra | None = None,
+    earlier: Loadings | None = None,
 ) -> Loadings:
-    """Steps 1 to 16. A later read of a streamed field passes its ``choice`` and ``warm`` start."""
-    initial = initial_spectra(view, options, mean)
+    """Steps 1 to 16. A later read of a streamed field passes what the one before found."""
+    warm = earlier if options.method == "iterative" else None
+    initial = warm.initial if warm else initial_spectra(view, options, mean)
     fresh = choice is None
     choice = choice or choose_rank(view, initial, options)
     if choice.rank == (0, 0) or options.method in ("one-step", "alpha-pca"):
@@ -72,11 +75,18 @@ def estimate_loadings(
         return Loadings(choice, initial, Eigenbasis(core.projected_pca(view, choice.rank)))
 
     found = choice.found
-    start = warm or (core.seeded(initial, found.loadings) if found else initial)
+    start = warm.basis.spectra if warm else initial
+    if found and not warm:
+        start = core.seeded(initial, found.loadings)
     basis = core.iterate(view, start, choice.initial or choice.rank, tol, options.max_iter)
     if found and found.under_strong_noise:
         iterated = leading(basis.spectra, choice.rank)
-        if max(distance(iterated[s], found.loadings[s]) for s in SIDES) > _DRIFT:
+        drift = max(distance(iterated[s], found.loadings[s]) for s in SIDES)
+        # Strong noise lies among the leading directions of variance. Beyond them is a weak
+        # factor, of which the scale-free rule saw only a part.
+        strong = leading_bases(view.variance, len(view.lags))
+        beyond = max(share_outside(iterated[s], strong[s]) for s in SIDES)
+        if drift > _DRIFT and beyond < max(2 * _DRIFT, 0.8 * drift):
             spectra = core.ordered_within(view, basis.spectra, found.loadings)
             return Loadings(choice, initial, replace(basis, spectra=spectra, converged=True), True)
     if fresh:

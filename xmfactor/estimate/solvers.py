@@ -92,13 +92,16 @@ def _stream(
     exact = ExactMoments(field) if solver == "exact" else None
     dtype = field.cleaner.recipe.dtype.type if exact else _strip_dtype(field)
     inner = tol if exact else max(tol / 3, 10 * float(np.finfo(dtype).eps))
-    bases = _first_bases(field.sample, _block_sizes(field, options, dtype, None), options.seed)
+    sizes = _block_sizes(field, options, dtype, None)
+    bases, left_out = _first_bases(field.sample, sizes, options.seed)
+    # Where a second read must follow, single precision is enough for the first.
+    rough = exact is None and all(sizes[s] < field.shape[s + 1] for s in SIDES)
     choice, warm, unbiased, read, leak = None, None, None, 0, 1.0
     while True:
-        view = field.cross(bases, dtype)
+        view = field.cross(bases, np.float32 if rough and not read else dtype)
         view = ExactCross(view, exact) if exact else view
         choice = choice and revisit(view, choice, unbiased if read == 1 else None)
-        precision = inner if read or view.is_complete else max(inner, 1e-3)
+        precision = inner if read or view.is_complete else max(inner, 0.05)
         loadings = estimate_loadings(view, options, mean, precision, choice, warm)
         before, leak = leak, max(share_outside(loadings.pair[s], bases[s]) for s in SIDES)
         # The new loadings are better than the bases by about as much as those were before.
@@ -107,10 +110,12 @@ def _stream(
         if settled or read + 1 == _MOST_READS[solver]:
             return view, loadings, settled
         sizes = _block_sizes(field, options, dtype, loadings)
-        bases, unbiased = _next_bases(view, loadings, options, sizes, first=not read)
+        probe = not read and _may_hide_a_factor(view, loadings, options, left_out)
+        bases, unbiased = _next_bases(view, loadings, sizes, not read, probe)
         # The first look is rough. Only the scale-free rule, which it cannot bias, is kept from it.
         choice = loadings.choice if read or loadings.choice.found else None
-        warm, read = loadings.basis.spectra if read else None, read + 1
+        # After probing, start afresh, as the exact solver would with those patterns in view.
+        warm, read = None if probe else loadings, read + 1
         del view
 
 
@@ -127,28 +132,37 @@ def _block_sizes(
     steps, *lengths = field.shape
     per_column = steps * sum(lengths) * np.dtype(dtype).itemsize
     given = isinstance(options.rank, tuple)
-    wanted = 24 if per_column < 2e6 else 14 if given else 18
+    wanted = 24 if np.prod(field.shape) <= _SMALL_ELEMENTS else 12 if given else 18
     size = max(12, min(wanted, int(_STRIP_BYTES / per_column)))
     rank = loadings.choice.rank if loadings else options.rank
     ranks = [r for r in (rank, options.noise_rank) if isinstance(r, tuple)]
     return [min(lengths[s], max(size, 8 + sum(r[s] for r in ranks))) for s in SIDES]
 
 
-def _first_bases(sample: Array, sizes: list[int], seed: int) -> Pair:
-    """The sample's leading directions, then random ones."""
-    rng = np.random.default_rng(seed)
-
-    def of(side: int) -> Array:
-        series = sample if side else sample.swapaxes(1, 2)
+def _first_bases(sample: Array, sizes: list[int], seed: int) -> tuple[Pair, float]:
+    """The sample's leading directions, then random ones; and the most variance in any other."""
+    rng, bases, left_out = np.random.default_rng(seed), [], 0.0
+    sample = sample[:: max(1, min(round(sample.size / 2**20), len(sample) // 32))]
+    for side in SIDES:
+        series = np.asarray(sample if side else sample.swapaxes(1, 2), np.float32, order="C")
         count = max(sizes[side] - _PROBES, 1)
-        strong = row_spectrum(series.reshape(-1, series.shape[2]), count).vectors[:, :count]
-        return merge_bases([strong, rng.standard_normal((len(strong), sizes[side]))], sizes[side])
+        values, vectors = row_spectrum(series.reshape(-1, series.shape[2]), count + 1)
+        random = rng.standard_normal((len(vectors), sizes[side]))
+        bases.append(merge_bases([vectors[:, :count], random], sizes[side]))
+        left_out = max(left_out, values[count:].max(initial=0) / len(sample))
+    return (bases[0], bases[1]), left_out
 
-    return of(0), of(1)
+
+def _may_hide_a_factor(view: View, loadings: Loadings, options: Options, left_out: float) -> bool:
+    """Not so where the ranks are given, and no pattern left out could rival the last factor."""
+    if not (options.uses_lags and isinstance(options.rank, tuple) and min(options.rank)):
+        return options.uses_lags
+    weakest = min(loadings.basis.spectra[s].values[options.rank[s] - 1] for s in SIDES)
+    return bool(weakest < view.lags.order * (3 * left_out) ** 2)
 
 
 def _next_bases(
-    view: Cross, loadings: Loadings, options: Options, sizes: list[int], first: bool
+    view: Cross, loadings: Loadings, sizes: list[int], first: bool, probe: bool
 ) -> tuple[Pair, Pair]:
     """Better bases, and the part of them that owes nothing to lagged covariances.
 
@@ -161,7 +175,6 @@ def _next_bases(
         tested = [unbiased[side]] if first and loadings.choice.found else []
         needed = merge_bases([loadings.pair[side], *tested], sizes[side])
         spare = loadings.basis.spectra[side].vectors[:, : rank + 2]
-        probe = first and options.uses_lags
         hidden = [view.persistent_directions(side, _PROBES, 3)] if probe else []
         extra = [*hidden, strong[:, : rank + 3], loadings.initial[side].vectors[:, :rank], spare]
         # First what is new, then the small corrections to what is there already.

@@ -60,7 +60,7 @@ def _tally_bytes(n_seasons: int, region: Region) -> float:
 
 def _survey(values: Array, region: Region, phase: Phase, wanted: Array) -> _Part:
     screen(values)
-    has_gaps = values.dtype.kind == "f" and bool(np.isnan(values.max()))
+    has_gaps = bool(np.isnan(values.max()))
     counts = np.full(values.shape[:2], values.shape[2] * values.shape[3])
     if has_gaps:
         counts -= np.array([[np.count_nonzero(np.isnan(step)) for step in run] for run in values])

@@ -132,7 +132,7 @@ def _diagnostics(solution: Solution, options: Options, unit: float) -> dict[str,
 
 def _spare_filler(solution: Solution, field: Anomalies) -> GapFiller:
     """For gaps in later data, when the training data had none."""
-    loadings, variance = solution.loadings.pair, solution.view.variance
+    loadings, variance = solution.loadings.pair, solution.view.contemporaneous
     rows, cols = (
         merge_bases([loadings[s], variance[s].vectors], loadings[s].shape[1] + 3, 0.1)
         for s in SIDES
