@@ -49,9 +49,13 @@ def side_errors(
             covariance[estimator, band] = sums.swapaxes(1, 2) @ sums / steps**2
     # An eigenvalue of M is a squared covariance, which doubles its relative error.
     spread = np.linalg.norm(_window_sums(terms - values, width), axis=0) / steps * (1 + lagged)
-    gaps = np.abs(np.diff(np.append(values, drop * values[-1])))
+    # Compare ratios: a large eigenvalue's error can exceed it, yet not bring it near the next.
+    values = np.maximum(values, 1e-300)
+    gaps = np.abs(np.diff(np.log(np.append(values, max(drop * values[-1], 1e-300)))))
+    spread = np.minimum(spread, 1e3 * values) / values
     # 2.45 is the 95% point of the Rayleigh law, which the gap between two equal ones follows.
-    close = gaps < 2.45 * np.hypot(spread, np.append(spread[1:], drop * spread[-1]))
+    close = gaps < 2.45 * np.hypot(spread, np.append(spread[1:], spread[-1]))
+    close[-1] &= drop > 0
     return SideErrors(covariance, close | np.append(False, close[:-1]))
 
 
