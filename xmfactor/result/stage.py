@@ -11,10 +11,11 @@ from xmfactor.core.lags import Lags, locate
 from xmfactor.core.linalg import Array
 from xmfactor.core.rivals import Rival, Stepper, fit_rival
 from xmfactor.prepare.field import Field
-from xmfactor.result.fields import factors_of
+from xmfactor.result.fields import factors_of, modelled_series
 from xmfactor.result.fit import FactorFit
 from xmfactor.result.forecasting import carried, recent_factors
 from xmfactor.result.record import Record
+from xmfactor.result.source import Source
 
 Forecaster = Callable[[int, int], Array]
 """From an origin's tick and a horizon to weighted anomalies, ``(member, lead, row, column)``."""
@@ -28,14 +29,9 @@ class Stage:
 
     def __init__(self, record: Record, field: Field, ticks: Array) -> None:
         self.record, self.raw, self.raw_ticks = record, np.asarray(field.values), ticks
-        schedule, series, steps = record.schedule, self.raw, np.arange(len(ticks))
-        if schedule.pairs:
-            earlier = locate(schedule.before(ticks), ticks)
-            steps = np.flatnonzero(earlier >= 0)
-            series = self.raw[:, steps] - self.raw[:, earlier[steps]]
-        self.field, self.ticks = Field(field.frame.at(steps), series), ticks[steps]
-        recipe = record.cleaner(schedule.phase(self.ticks)).recipe
-        self.anomalies = np.stack([recipe.anomalies(run, slice(None)) for run in series])
+        self.field, self.ticks = modelled_series(record, Source(field, ticks, False))
+        recipe = record.cleaner(record.schedule.phase(self.ticks)).recipe
+        self.anomalies = np.stack([recipe.anomalies(run, slice(None)) for run in self.field.values])
 
     def _at(self, series: Array, tick: int) -> Array:
         (position,) = locate(np.array([tick]), self.ticks)
