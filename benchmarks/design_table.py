@@ -115,6 +115,18 @@ def example1(rng: Generator, steps: int, shape: tuple[int, int], **design: Any) 
     return Draw(truth.y.values, truth.common.values, design.get("rank", (2, 3)))
 
 
+def drawn_at_random(rng: Generator, strong_white: bool) -> Draw:
+    """A design under red noise whose length, grid, rank and strengths differ in every draw."""
+    steps = int(rng.choice([150, 250, 400, 700, 1200]))
+    shape, rank = (tuple(rng.integers(*span, 2).tolist()) for span in ((10, 34), (1, 5)))
+    if strong_white:
+        strength, red = tuple(rng.uniform(0, 0.6, 2)), rng.uniform(0.05, 0.35)
+        return example1(rng, steps, shape, rank=rank, strength=strength, red_noise=red)
+    noise = partial((blurred, power_law)[rng.integers(2)], ar=(rng.uniform(0.05, 0.5),))
+    ar, variance = (rng.uniform(0.65, 0.9),), np.exp(rng.uniform(-1, 0.7))
+    return separable(rng, steps, shape, rank, ar, variance=variance, noise=noise)
+
+
 def case(make: Callable[..., Draw] = separable, **options: Any) -> Callable[[Generator], Draw]:
     return partial(make, **options)
 
@@ -127,6 +139,9 @@ TUNING = {
     "smooth noise, AR 0.3": case(noise=partial(blurred, ar=(0.3,))),
     "smoother noise, AR 0.4": case(noise=partial(blurred, ar=(0.4,), cells=3), ar=(0.8,)),
     "smooth noise, AR 0.5": case(noise=partial(blurred, ar=(0.5,))),
+    "rank (2, 1), smooth noise, AR 0.45": case(
+        steps=900, rank=(2, 1), variance=0.6, ar=(0.75,), noise=partial(blurred, ar=(0.45,))
+    ),
     "power-law noise, AR 0.4": case(noise=partial(power_law, ar=(0.4,))),
     "power-law noise, weak signal": case(noise=power_law, variance=0.1),
     "one loud cell": case(noise=loud_cell),
@@ -144,6 +159,8 @@ TUNING = {
     "Example 1, rank (3, 2), noise of AR 0.2": case(
         example1, steps=400, shape=(20, 30), rank=(3, 2), strength=(0.6, 0.2), red_noise=0.2
     ),
+    "Example 1 at random, red noise": case(drawn_at_random, strong_white=True),
+    "at random, smooth red noise": case(drawn_at_random, strong_white=False),
     "no factors": case(rank=(0, 0)),
     "no factors, smooth noise": case(rank=(0, 0), noise=blurred),
 }
@@ -186,6 +203,12 @@ UNSEEN = {
         example1, steps=800, shape=(18, 24), rank=(2, 2), strength=(0.5, 0.3), red_noise=0.25
     ),
     "Example 1, strong, noise of AR 0.4": case(example1, steps=700, shape=(12, 12), red_noise=0.4),
+    "Example 1, rank (4, 2), noise of AR 0.15": case(
+        example1, steps=350, shape=(26, 16), rank=(4, 2), strength=(0.55, 0.1), red_noise=0.15
+    ),
+    "rank (1, 3), power-law noise, AR 0.5": case(
+        steps=800, rank=(1, 3), variance=0.7, ar=(0.8,), noise=partial(power_law, ar=(0.5,))
+    ),
     "no factors, T = 30": case(rank=(0, 0), steps=30),
     "no factors, power-law noise": case(rank=(0, 0), noise=power_law),
     "no factors, unequal cells": case(rank=(0, 0), noise=unequal),

@@ -1,5 +1,7 @@
 """The rank rules and the noise rank, on planted truths."""
 
+import warnings
+
 import numpy as np
 import pytest
 import reference
@@ -48,6 +50,40 @@ def test_the_default_beats_the_paper_in_its_worst_cells():
 )
 def test_designs_beyond_the_paper(design):
     assert hits(3, 1000, (15, 15), strength=(0.2, 0.4), **design) == 3
+
+
+@pytest.mark.parametrize(
+    ("steps", "shape", "design", "seed"),
+    [
+        (400, (20, 30), {"rank": (3, 2), "strength": (0.6, 0.2), "red_noise": 0.2}, [0, 2]),
+        (400, (20, 30), {"rank": (3, 2), "strength": (0.6, 0.2), "red_noise": 0.2}, [17, 2]),
+        (30, (20, 20), {"rank": (2, 3), "noise_rank": (0, 0)}, 2),
+    ],
+    ids=["two drops to the floor", "white noise above the gap", "too short to rule any out"],
+)
+def test_a_gap_finds_factors_that_held_out_steps_miss(steps, shape, design, seed):
+    truth = xmfactor.simulate(steps, shape, random_state=np.random.default_rng(seed), **design)
+    with warnings.catch_warnings(action="ignore", category=xmfactor.FitWarning):
+        fit = truth.mfactor.fit()
+    assert fit.rank == design["rank"]
+    assert fit.diagnostics.attrs["rank_rule"] == "eigenvalue-gap"
+
+
+@pytest.mark.parametrize("options", [{"seasonal": "anomaly", "weights": "coslat"}, {}], ids=str)
+def test_a_drop_does_not_end_the_rank_where_much_skill_lies_beyond_it(options):
+    """The winds' first pattern towers over the rest, but holds only half of the skill."""
+    fit = xmfactor.datasets.load_winds().uwnd.mfactor.fit(**options)
+    assert fit.diagnostics.attrs["rank_rule"] == "forecast"
+    assert min(fit.rank) > 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_red_noise_of_one_colour_is_left_out_though_it_holds_most_of_the_skill(seed):
+    rng = np.random.default_rng(seed)
+    pattern = np.outer(np.hanning(14), np.hanning(16))
+    series = lfilter([0.6], [1, -0.8], rng.standard_normal(600))
+    noise = lfilter([0.8], [1, -0.6], rng.standard_normal((600, 14, 16)), axis=0)
+    assert field(series[:, None, None] * pattern + noise).mfactor.fit().rank == (1, 1)
 
 
 @pytest.mark.parametrize("volatility", ["constant", "common", "per cell"])

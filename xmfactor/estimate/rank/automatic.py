@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from xmfactor.estimate.digest import SIZE, Digest
 from xmfactor.estimate.options import ForecastRule
-from xmfactor.estimate.rank.dependence import LEVEL, shows_dependence
+from xmfactor.estimate.rank.dependence import LEVEL, is_one_colour, shows_dependence
 from xmfactor.estimate.rank.ratio import clear_gap
-from xmfactor.estimate.rank.scale_free import Verdict, judge
+from xmfactor.estimate.rank.scale_free import Verdict, judge, predictable_within
 from xmfactor.estimate.rank.skill import Skills
 from xmfactor.estimate.rank.trail import NO_DEPENDENCE, RankChoice, reaches
 from xmfactor.numerics.types import Rank
@@ -19,47 +17,48 @@ FEWEST_PAIRS = 44
 """Derived: with fewer pairs of steps, an autocorrelation of 0.5 is under 3.3 standard errors,
 about what a test among several series needs."""
 _DROP, _MOST = 6.0, 2 / 3
-"""Under red noise, the eigenvalues must drop so many times after the judge's rank, which must hold
-this share of all skill. These and the next are tuned to part the red designs of
+"""Under red noise, the eigenvalues must drop so many times after the judge's rank, and this share
+of all skill lets a rank leave noise of several colours. Both are tuned to part the red designs of
 benchmarks/designs.py from the real grids, which have no true rank."""
-_NEARLY_ALL = 0.8
-"""The share of all skill that a gap must hold where the judge does not find it."""
 
 
 def automatic_rank(digest: Digest) -> RankChoice:
     """The first of these that applies.
 
     1. (0, 0), if neither the judge nor a test of the field finds dependence.
-    2. The judge's rank, if the background is white.
-    3. A clear gap that holds nearly all the skill, if the judge finds nothing beyond it.
-    4. The judge's rank, if a drop sets it apart from the red noise.
-    5. The smallest rank that contains the judge's, and whose skill is nearly the best.
+    2. What is predictable above a clear gap, if that is more than the judge finds.
+    3. The judge's rank, if the background is white, or a gap or drop sets it apart from that.
+    4. The smallest rank that contains the judge's, and whose skill is nearly the best.
     """
     verdict = judge(digest)
     found = verdict.rank != (0, 0)
     if not (found or shows_dependence(digest)):
         return RankChoice((0, 0), "scale-free", _nothing_found(digest), verdict.path)
-    if found and not digest.background:
-        return _judged(digest, verdict)
-    skills, gap = Skills.of(digest.plain), clear_gap(digest.balanced_orders[-1])
-    if gap and np.all(np.less_equal(verdict.rank, gap)) and _share(digest, gap) >= _NEARLY_ALL:
+    above = _above_gap(digest, verdict.rank)
+    if above and above != verdict.rank:
         reason = (
-            f"These lie above a clear eigenvalue gap, and hold {_share(digest, gap):.0%} of what "
-            f"can be forecast. Nothing below it stands out from {_noise(digest)}."
+            "These lie above a clear eigenvalue gap. Nothing below it stands out from "
+            f"{_noise(digest)}."
         )
-        return RankChoice(gap, "eigenvalue-gap", reason, skills.path(digest.shape))
-    if found and _stands_apart(digest, verdict.rank):
+        return RankChoice(above, "eigenvalue-gap", reason, verdict.path)
+    if found and (above or not digest.background or _stands_apart(digest, verdict.rank)):
         return _judged(digest, verdict)
-    choice = _by_skill(digest, skills, ForecastRule(), verdict.rank)
+    choice = _by_skill(digest, Skills.of(digest.plain), ForecastRule(), verdict.rank)
     return replace(
         choice, reason=f"No few factors stand clear of {_noise(digest)}. {choice.reason}"
     )
 
 
-def _share(digest: Digest, rank: Rank) -> float:
-    """Of all skill. Strong white noise hides some from the plain digest, and balancing lifts red
-    noise, so each can understate it."""
-    return max(Skills.of(held).share(rank) for held in (digest.plain, digest.balanced))
+def _above_gap(digest: Digest, least: Rank) -> Rank | None:
+    """The factors above a clear gap that holds ``least``. A short record can rule none out."""
+    gap = clear_gap(digest.balanced_orders[-1])
+    if gap is None or least[0] > gap[0] or least[1] > gap[1] or not _leaves_noise(digest, gap):
+        return None
+    return gap if _is_short(digest) else predictable_within(digest, least, gap)
+
+
+def _is_short(digest: Digest) -> bool:
+    return len(digest.lags.pairs(1)[0]) < FEWEST_PAIRS
 
 
 def _stands_apart(digest: Digest, rank: Rank) -> bool:
@@ -67,7 +66,18 @@ def _stands_apart(digest: Digest, rank: Rank) -> bool:
         side.values[r - 1 : r + 1] for side, r in zip(digest.plain_orders[-1], rank, strict=True)
     ]
     drops = all(pair[0] >= _DROP * pair[1] for pair in after if len(pair) == 2)
-    return drops and _share(digest, rank) >= _MOST
+    return drops and _leaves_noise(digest, rank)
+
+
+def _leaves_noise(digest: Digest, rank: Rank) -> bool:
+    """Whether what lies outside ``rank`` is of one colour, or holds little of the skill.
+
+    Strong white noise hides some skill from the plain digest, and balancing lifts red noise, so
+    each can understate the share inside.
+    """
+    return is_one_colour(digest, rank) or any(
+        Skills.of(held).share(rank) >= _MOST for held in (digest.balanced, digest.plain)
+    )
 
 
 def forecast_rank(digest: Digest, rule: ForecastRule) -> RankChoice:
@@ -109,7 +119,7 @@ def _noise(digest: Digest) -> str:
 
 
 def _nothing_found(digest: Digest) -> str:
-    if len(digest.lags.pairs(1)[0]) < FEWEST_PAIRS:
+    if _is_short(digest):
         return (
             f"With {len(digest.lags)} steps the record is too short to tell whether anything is "
             "predictable: only very persistent patterns would show."

@@ -7,6 +7,7 @@ from scipy import special
 
 from xmfactor.estimate.digest import Digest, tamed
 from xmfactor.numerics.linalg import flatten, principal_scores
+from xmfactor.numerics.types import Rank
 from xmfactor.numerics.whiteness import tsay
 
 LEVEL = 0.01
@@ -35,3 +36,19 @@ def shows_dependence(digest: Digest) -> bool:
         if excess * len(products) > critical * np.linalg.norm(products):
             return True
     return False
+
+
+def is_one_colour(digest: Digest, rank: Rank) -> bool:
+    """Whether a test cannot reject that all entries outside ``rank`` are equally persistent.
+
+    It is a chi-squared test of their held-out slopes at lag 1. It assumes independent AR(1)
+    entries, whose slopes have Bartlett's variance (1 - slope^2) / T.
+    """
+    held, outside = digest.balanced, np.ones(digest.shape, bool)
+    outside[: rank[0], : rank[1]] = False
+    squares = np.maximum(held.squares[:, 0].sum(axis=0)[outside], 1)
+    slopes = held.products[:, 0].sum(axis=0)[outside] / squares
+    if len(slopes) < 2:
+        return False
+    scatter = np.sum(squares * (slopes - slopes.mean()) ** 2)
+    return bool(scatter < special.chdtri(len(slopes) - 1, LEVEL) * (1 - slopes.mean() ** 2))

@@ -13,8 +13,8 @@ from xmfactor.numerics.views import View
 
 STREAMED_EIGENVALUES = 10
 """Derived: a streamed view has at least 12 directions a side, of which the last are rough."""
-_CLEAR = 4.0
-"""How many times a clear drop exceeds every later one. Tuned on the tuning designs of
+_CLEAR = 5.0
+"""How many times a clear drop exceeds the median later one. Tuned on the tuning designs of
 benchmarks/designs.py."""
 
 
@@ -36,7 +36,7 @@ def by_ratio(view: View, spectra: Spectra, rule: RatioRule, options: Options) ->
 
 
 def clear_gap(spectra: Spectra) -> Rank | None:
-    """The ranks of the greatest drop, if on both sides it dwarfs every later one."""
+    """The ranks of the greatest drop, if on both sides it dwarfs the usual later one."""
     rows, cols = (_clear_drop(side.values) for side in spectra)
     return (rows, cols) if rows and cols else None
 
@@ -48,4 +48,4 @@ def _clear_drop(values: Array) -> int:
     drops = floored[:-1] / floored[1:]
     count = ratio_rank(values, max(1, 2 * len(values) // 3))
     later = drops[count:]
-    return count if later.size and drops[count - 1] > _CLEAR * later.max() else 0
+    return count if later.size and drops[count - 1] > _CLEAR * np.median(later) else 0

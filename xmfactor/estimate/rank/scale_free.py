@@ -53,6 +53,16 @@ def judge(digest: Digest) -> Verdict:
     return Verdict(rank, path)
 
 
+def predictable_within(digest: Digest, least: Rank, gap: Rank) -> Rank | None:
+    """The best rank from ``least`` up to an eigenvalue gap, or None if none of those scores.
+
+    Above a gap, an entry's persistence is its own and not the background's, so it is scored
+    against white noise. What fails that is strong white noise, lifted by its sampling error.
+    """
+    rows, cols = _best(_scores(digest.balanced, np.zeros(1), len(digest.lags))[: gap[0], : gap[1]])
+    return (max(rows, least[0]), max(cols, least[1])) if rows else None
+
+
 def _scores(held: HeldOut, rival: Array, steps: int) -> Array:
     """For the ranks from (1, 1) on, against forecasts by the slopes ``rival``."""
     sizes = held.variances / held.variances.max(axis=(2, 3), keepdims=True)
