@@ -1,8 +1,10 @@
 """Fits on a real cluster of worker processes, on loopback."""
 
 import os
+import time
 import warnings
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -115,6 +117,22 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     np.save(file, 2 * field.values)
     with pytest.raises(xmfactor.InputError, match="has changed"):
         fit.residuals().compute()
+
+
+def test_workers_start_on_the_next_wave_before_the_last_is_taken(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(regions, "REGION_BYTES", 8 * 100)
+
+    def note(values, region):
+        (tmp_path / str(region.steps.start)).touch()
+        return region.steps.start
+
+    reader = Reader(da.zeros((1, 8, 10, 10), chunks=(1, 1, 10, 10)))
+    results = reader.scan("notes", note, yields=lambda region: np.inf)
+    taken, deadline = [next(results)[1]], time.monotonic() + 30
+    while len(list(tmp_path.iterdir())) < 4 and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert sorted(path.name for path in tmp_path.iterdir()) == list("0123")
+    assert taken + [step for _, step in results] == list(range(8))
 
 
 def test_tasks_use_one_blas_thread_and_restore_the_setting(client):

@@ -97,6 +97,14 @@ def test_each_chunk_is_read_a_few_times(truth, chunks):
     assert not reads
 
 
+@pytest.mark.parametrize(("strength", "reads"), [((0, 0), 3), ((0.6, 0.2), 4)])
+def test_strong_factors_of_a_given_rank_need_only_one_projection(strength, reads):
+    data = xmfactor.simulate(400, (50, 70), strength=strength)
+    streamed, exact = (data.mfactor.fit(rank=(2, 3), solver=s) for s in ("streaming", "exact"))
+    assert streamed.diagnostics.attrs["reads"] == reads
+    assert_same_space(streamed, exact, 1e-3)
+
+
 def test_a_small_field_is_read_once(truth):
     data, reads = counted(truth.y, {"time": 100})
     fit = data.mfactor.fit(rank=(2, 3))

@@ -121,7 +121,7 @@ class Fitting:
         loader = Reader(values, bar).watching(fingerprints)
         if plan.held and not isinstance(values, np.ndarray):
             values = lazy.load(loader)
-        reader = reader_for(time_plan, values, bar).watching(fingerprints)
+        reader = reader_for(time_plan, values, bar, field.bands).watching(fingerprints)
         dtype = np.float64 if plan.needs_double else values.dtype.type
         baseline, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
         time_plan.check_enough(anomalies.lags, frame.time)

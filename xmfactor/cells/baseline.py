@@ -83,7 +83,7 @@ def tally(values: Array, regressors: Regressors, has_gaps: bool, harmonics: int 
     seasons, cycles, sums = {}, {}, np.zeros((3, *values.shape[1:]))
     for key in np.unique(regressors.season).tolist():
         steps = np.flatnonzero(regressors.season == key)
-        chosen = values if len(steps) == len(values) else values[steps]
+        chosen = values[_evenly(steps)]
         _, elapsed, angle = regressors.at(steps)
         seasons[key] = _tally_season(chosen, elapsed, has_gaps, sums[: 3 if trend else 1])
         if harmonics and angle is not None and seasons[key].n.any():
@@ -95,13 +95,19 @@ def tally(values: Array, regressors: Regressors, has_gaps: bool, harmonics: int 
     return Tally(seasons, sums[0], sums[1], sums[2], cycles)
 
 
+def _evenly(steps: Array) -> slice | Array:
+    """A slice, which copies nothing, if the steps are evenly spaced."""
+    stride = int(steps[1] - steps[0]) if len(steps) > 1 else 1
+    return slice(steps[0], steps[-1] + 1, stride) if np.all(np.diff(steps) == stride) else steps
+
+
 def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) -> GroupMean:
     """Work in bands of rows that fit the cache, adding to ``sums``."""
     steps, n_rows, n_cols = values.shape
     trend = len(sums) > 1
     mean = np.empty((n_rows, n_cols))
     count = np.empty(mean.shape, np.int32) if has_gaps else np.array(steps)
-    time = np.empty(mean.shape) if has_gaps and trend else np.array(elapsed.mean())
+    time = np.full(mean.shape if has_gaps and trend else (), elapsed.mean())
     offsets = elapsed - elapsed.mean()
     height = max(1, _BAND_ELEMENTS // (steps * n_cols))
     buffer = np.empty(steps * height * n_cols)
@@ -110,26 +116,43 @@ def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) ->
         part = values[:, band]
         block = buffer[: part.size].reshape(part.shape)
         block[...] = part
-        seen: Array | int = steps
+        mean[band], seen, moving = _centre(block, np.isnan(part) if has_gaps else None)
         if has_gaps:
-            missing = np.isnan(block)
-            np.copyto(block, 0, where=missing)
-            count[band] = steps - missing.sum(axis=0)
-            seen = np.maximum(count[band], 1)
-        mean[band] = block.sum(axis=0) / seen
-        block -= mean[band]
-        if has_gaps:
-            np.copyto(block, 0, where=missing)
-        sums[0, band] += np.einsum("tij,tij->ij", block, block)
-        if trend:
-            sums[1, band] += np.tensordot(offsets, block, 1)
-            if has_gaps:
-                centre = np.tensordot(offsets, ~missing, 1) / seen
-                time[band] = centre + elapsed.mean()
-                sums[2, band] += np.tensordot(offsets**2, ~missing, 1) - seen * centre**2
-            else:
-                sums[2, band] += offsets @ offsets
+            count[band] = seen
+        # A cell that is masked throughout is still NaN, and adds nothing.
+        sums[0, band] += np.where(seen, np.einsum("tij,tij->ij", block, block), 0)
+        if not trend:
+            continue
+        sums[1, band] += np.where(seen, np.tensordot(offsets, block, 1), 0)
+        if moving is None:
+            sums[2, band] += np.where(seen, offsets @ offsets, 0)
+        else:
+            centre = np.tensordot(offsets, ~moving, 1) / np.maximum(seen, 1)
+            time[band] += centre
+            sums[2, band] += np.tensordot(offsets**2, ~moving, 1) - seen * centre**2
     return GroupMean(count, mean, time)
+
+
+def _centre(block: Array, missing: Array | None) -> tuple[Array, Array | int, Array | None]:
+    """Remove each cell's mean in place. Returns it, its count, and the gaps if they move.
+
+    Only those cost more sweeps, which set them to zero.
+    """
+    steps = len(block)
+    mean = block.sum(axis=0) / steps
+    if missing is None:
+        block -= mean
+        return mean, steps, None
+    whole = ~np.isnan(mean)
+    if np.count_nonzero(missing) == steps * np.count_nonzero(~whole):
+        block -= mean
+        return np.where(whole, mean, 0), steps * whole, None
+    np.copyto(block, 0, where=missing)
+    seen = steps - missing.sum(axis=0, dtype=np.int32)
+    mean = block.sum(axis=0) / np.maximum(seen, 1)
+    block -= mean
+    np.copyto(block, 0, where=missing)
+    return mean, seen, missing
 
 
 class CellFit(NamedTuple):

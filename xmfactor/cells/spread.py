@@ -24,11 +24,14 @@ class SeasonMoments:
         """Add the steps along the first axis. NaN is a gap."""
         for part in np.unique(parts):
             chosen, sums = values[parts == part], self._sums[:, part, *cells]
-            known = ~np.isnan(chosen)
-            np.copyto(chosen, 0, where=~known)
+            sums[0] += len(chosen)
+            if (missing := np.isnan(chosen)).any():
+                np.copyto(chosen, 0, where=missing)
+                sums[0] -= missing.sum(axis=0, dtype=np.int32)
             squares = chosen * chosen
-            for total, power in zip(sums, (known, chosen, squares, squares * chosen), strict=True):
-                total += power.sum(axis=0, dtype=total.dtype)
+            sums[1] += chosen.sum(axis=0)
+            sums[2] += squares.sum(axis=0)
+            sums[3] += np.einsum("t...,t...->...", squares, chosen)
 
     def shapes(self) -> tuple[Array, Array]:
         """Each part's standard deviation as a ratio to the whole year's, and its skewness.

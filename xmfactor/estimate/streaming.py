@@ -25,7 +25,7 @@ _PROBES = 6
 _MOST_READS = {True: 60, False: 12}
 """For the exact solver, and for the streaming one."""
 _ROUGH = 0.05
-"""The tolerance after a first read that another must follow."""
+"""The tolerance after a first read, which another may follow."""
 
 
 def stream(
@@ -36,6 +36,8 @@ def stream(
     1. Project onto the sample's leading directions and some random ones, and estimate roughly.
     2. Project onto those loadings and on what the random directions found, and estimate afresh.
     3. Project onto the new loadings and iterate on, until they lie within the projection.
+
+    The first read is the last where its loadings already do, and nothing else can rival them.
     """
     reads = _Reads(field, ExactMoments(field) if is_exact else None, options)
     inner = stop if is_exact else stop._replace(tol=max(stop.tol / 3, reads.rounding))
@@ -43,7 +45,9 @@ def stream(
     if view.is_complete:
         return view, estimate_loadings(view, options, mean, inner), True
     loadings = estimate_loadings(view, options, mean, inner._replace(tol=max(inner.tol, _ROUGH)))
-    leak = _leak(view, loadings)
+    leak, tol = _leak(view, loadings), max(stop.tol, inner.tol)
+    if _settled(leak, 1, tol) and reads.first_is_enough(loadings):
+        return view, refined(view, loadings, inner), True
     for read in range(1, _MOST_READS[is_exact]):
         bases = reads.next_bases(view, loadings, read == 1)
         del view
@@ -53,10 +57,14 @@ def stream(
         else:
             loadings = estimate_loadings(view, options, mean, inner)
         before, leak = leak, _leak(view, loadings)
-        # The new loadings are better than the bases by about as much as those were before.
-        if view.is_complete or leak * min(1, 3 * leak / before) < max(stop.tol, inner.tol):
+        if view.is_complete or _settled(leak, before, tol):
             return view, loadings, True
     return view, loadings, False
+
+
+def _settled(leak: float, before: float, tol: float) -> bool:
+    """The new loadings are better than the bases by about as much as those were before."""
+    return leak * min(1, 3 * leak / before) < tol
 
 
 def _leak(view: Cross, loadings: Loadings) -> float:
@@ -76,6 +84,8 @@ class _Reads:
         self.rounding = 10 * float(np.finfo(self._dtype).eps)
         self._left_out = 0.0
         """The most variance in any direction of the sample that the first read leaves out."""
+        given = isinstance(options.rank, tuple) and options.method == "iterative"
+        self._one_may_do = given and exact is None
 
     def _sizes(self, rank: object) -> list[int]:
         """Generous where that is cheap, and never too few for the ranks."""
@@ -102,8 +112,12 @@ class _Reads:
             bases.append(merge_bases([vectors[:, :count], random], sizes[side]))
             self._left_out = max(self._left_out, values[count:].max(initial=0))
         # Where a second read must follow, single precision is enough for the first.
-        rough = self._exact is None and all(basis.shape[1] < len(basis) for basis in bases)
+        partial = all(basis.shape[1] < len(basis) for basis in bases)
+        rough = partial and self._exact is None and not self._one_may_do
         return self.onto((bases[0], bases[1]), np.float32 if rough else None)
+
+    def first_is_enough(self, loadings: Loadings) -> bool:
+        return self._one_may_do and not self._may_hide_a_factor(loadings)
 
     def _may_hide_a_factor(self, loadings: Loadings) -> bool:
         """Not so where the ranks are given, and no pattern left out could rival the last factor."""

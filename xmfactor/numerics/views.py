@@ -198,8 +198,9 @@ class Cross(View):
         self.dtype = strips[0].dtype
 
     def _times(self, series: Array, vectors: Array) -> Array:
-        # BLAS is quicker with the narrow matrix on the left.
-        product = (vectors.T.astype(self.dtype) @ series.reshape(-1, series.shape[2]).T).T
+        flat, right = series.reshape(-1, series.shape[2]), vectors.astype(self.dtype)
+        # BLAS is quicker with a narrow matrix on the left.
+        product = (right.T @ flat.T).T if right.shape[1] < len(right) else flat @ right
         return np.ascontiguousarray(product).reshape(*series.shape[:2], vectors.shape[1])
 
     @cached_property

@@ -15,6 +15,8 @@ _TINY_BYTES = 2**20
 _HUGE_BYTES = 2**27
 """Chunks outside these sizes cost more in tasks, or in memory, than reading them afresh."""
 _FEW_CHUNKS = 64
+_BAND_STEPS = 256
+"""A budget: enough that a band's maps are small beside its values, and its reads still long."""
 _HANDLES = "xarray.core.indexing"
 
 
@@ -27,6 +29,33 @@ def file_chunks(
     if on_disk:
         order = [axis for axis in order if axis != time_axis] + [time_axis]
     return regions.grown(smallest, regions.REGION_BYTES // itemsize, tuple(order))
+
+
+def band_chunks(
+    shape: tuple[int, ...], itemsize: int, on_disk: Mapping[int, int], time_axis: int
+) -> regions.Chunks:
+    """As ``file_chunks``, but with many steps of a few rows, as far as the file allows."""
+    smallest = tuple(regions.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
+    elements = regions.REGION_BYTES // itemsize
+    last, *others = (axis for axis in reversed(range(len(shape))) if axis != time_axis)
+    sizes = list(regions.grown(smallest, elements, (last,)))
+    affordable = regions.grown(tuple(sizes), elements, (time_axis,))[time_axis][0]
+    sizes[time_axis] = regions.merged(sizes[time_axis], min(affordable, _BAND_STEPS))
+    return regions.grown(tuple(sizes), elements, tuple(others))
+
+
+def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array | None:
+    """A plain read of one file, made again in ``band_chunks``, if those are much longer."""
+    chunks = band_chunks(array.shape, array.itemsize, on_disk, time_axis)
+    if chunks[time_axis][0] < 4 * array.chunksize[time_axis]:
+        return None
+    sources = _file_sources(array, time_axis)
+    return _read(sources[0], chunks, array) if sources and len(sources) == 1 else None
+
+
+def _read(source: Any, chunks: regions.Chunks, like: da.Array) -> da.Array:
+    name = f"read-{uuid.uuid4().hex}"
+    return da.from_array(source, chunks, name=name, meta=regions.empty_like(like))
 
 
 def mend_chunks(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array:
@@ -42,12 +71,7 @@ def mend_chunks(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> 
     if sources is None:
         return array
     parts = [
-        da.from_array(
-            source,
-            file_chunks(source.shape, array.itemsize, on_disk, time_axis),
-            name=f"read-{uuid.uuid4().hex}",
-            meta=regions.empty_like(array),
-        )
+        _read(source, file_chunks(source.shape, array.itemsize, on_disk, time_axis), array)
         for source in sources
     ]
     return parts[0] if len(parts) == 1 else da.concatenate(parts, axis=time_axis)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dask.array as da
@@ -56,12 +56,19 @@ class InputGraph:
         chunks = max(Counter(map(key_split, self._runs)).values(), default=1)
         return round(self._runs.total() / chunks)
 
-    def run(self, tasks: dict[Key, Any], chunks: Iterable[Key], outputs: list[Key]) -> list[Any]:
-        """Compute ``outputs`` of ``tasks``, which depend on these ``chunks``."""
+    def start(
+        self, tasks: dict[Key, Any], chunks: Iterable[Key], outputs: list[Key]
+    ) -> Callable[[], list[Any]]:
+        """As ``Workers.start``, for ``outputs`` of ``tasks``, which depend on these ``chunks``."""
         graph, hashing = self._part(chunks)
-        results = self._workers.run(graph | tasks, [*outputs, *hashing])
-        self._note(hashing, results[len(outputs) :])
-        return results[: len(outputs)]
+        finish = self._workers.start(graph | tasks, [*outputs, *hashing])
+
+        def results() -> list[Any]:
+            found = finish()
+            self._note(hashing, found[len(outputs) :])
+            return found[: len(outputs)]
+
+        return results
 
     def keep_shared(self, waves: list[set[Key]]) -> None:
         """Compute once, and keep, what many waves of chunks need, such as a mean over time.

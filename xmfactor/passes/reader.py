@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
+import dask.array as da
 import numpy as np
 
 from xmfactor.numerics.types import Array
@@ -32,24 +33,30 @@ class Reader:
     """Runs tasks over a ``(member, time, row, column)`` array, and counts the reads."""
 
     def __init__(
-        self, values: Values, progress: Progress | None = None, local: bool = False
+        self,
+        values: Values,
+        progress: Progress | None = None,
+        local: bool = False,
+        bands: Values | None = None,
     ) -> None:
+        """``bands`` are the same values in chunks of more steps, for tasks that return maps."""
         self.values, self.progress = values, progress or Progress(False)
         self.shape: tuple[int, ...] = values.shape
         self.workers = Workers(local or isinstance(values, np.ndarray))
+        self._bands = values if bands is None or isinstance(values, np.ndarray) else bands
         self._scans = 0
         self._watched: Fingerprints | None = None
-        self._input: InputGraph | None = None
+        self._inputs: dict[str, InputGraph] = {}
 
     def watching(self, fingerprints: Fingerprints) -> Reader:
-        """Have the first read fill in the fingerprints of these values, or of their source."""
+        """Have a read fill in the fingerprints of these values, or of their source."""
         self._watched = fingerprints
         return self
 
     @property
     def reads(self) -> int:
         """How often the source was read. Lazy arithmetic can make that more than the scans."""
-        return (self._input.reads if self._input else 0) or self._scans
+        return sum(graph.reads for graph in self._inputs.values()) or self._scans
 
     def scan(
         self,
@@ -69,28 +76,34 @@ class Reader:
         few steps as for many, and may ask for regions up to so many times ``longer`` in time.
         """
         self._scans += 1
-        values, itemsize = self.values, self.values.dtype.itemsize
+        values, itemsize = self._bands if longer else self.values, self.values.dtype.itemsize
         self.progress.start(f"read {self._scans}: {label}", values.size * itemsize)
         held = _MERGED_SHARE if combine else 1.0
-        waves = self._waves(whole_steps, longer, lambda region: held * yields(region))
-        if not isinstance(values, np.ndarray):
-            self._input = self._input or InputGraph(values, self.workers, self._watched)
-            self._input.keep_shared([_chunk_keys(self._input.name, wave) for wave in waves])
+        waves = self._waves(values, whole_steps, longer, lambda region: held * yields(region))
+        source = values if isinstance(values, np.ndarray) else self._input(values, waves)
         shared = self.workers.share(_Box(constants))
+        started = (self._start(source, wave, task, shared, combine) for wave in waves)
+        ahead = next(started)
         for wave in waves:
-            if isinstance(values, np.ndarray) and len(wave) == 1:
-                region = wave[0][0]
-                yield region, task(values[region], region, *constants)
-            else:
-                yield from self._run(wave, task, shared, combine)
+            # A cluster works on the next wave while this one's results arrive and are merged.
+            results, ahead = ahead, next(started, iter(()))
+            yield from results
             release_freed_memory(self.shape[2] * self.shape[3])
             self.progress.advance(sum(math.prod(region.shape) for region, _ in wave) * itemsize)
 
+    def _input(self, values: da.Array, waves: list[_Wave]) -> InputGraph:
+        if values.name not in self._inputs:
+            watched = self._watched if values is self.values else None
+            self._inputs[values.name] = InputGraph(values, self.workers, watched)
+        graph = self._inputs[values.name]
+        graph.keep_shared([_chunk_keys(graph.name, wave) for wave in waves])
+        return graph
+
     def _waves(
-        self, whole_steps: bool, longer: int, yields: Callable[[Region], float]
+        self, values: Values, whole_steps: bool, longer: int, yields: Callable[[Region], float]
     ) -> list[_Wave]:
         """The regions, each with the pieces of chunks that it is made of, a wave at a time."""
-        values, threads = self.values, self.workers.threads
+        threads = self.workers.threads
         size = min(
             max(values.nbytes // (2 * threads), _SMALLEST_REGION_BYTES), regions.REGION_BYTES
         )
@@ -105,56 +118,72 @@ class Reader:
         each = min(max(int(affordable), 1), _REGIONS_PER_THREAD // len(groups[0]) or 1)
         count = max(threads * each // len(groups[0]), 1)
         edges = [np.cumsum((0, *sizes)) for sizes in chunks]
+
+        def pieces(region: Region) -> list[Piece]:
+            return [] if isinstance(values, np.ndarray) else regions.pieces(region, edges)
+
         return [
-            [(region, self._pieces(region, edges)) for group in groups[part] for region in group]
+            [(region, pieces(region)) for group in groups[part] for region in group]
             for part in regions.slices(regions.even(len(groups), count))
         ]
 
-    def _pieces(self, region: Region, edges: list[Array]) -> list[Piece]:
-        return [] if isinstance(self.values, np.ndarray) else regions.pieces(region, edges)
-
-    def _run(
+    def _start(
         self,
+        source: Array | InputGraph,
         wave: _Wave,
         task: Callable[..., Result],
-        constants: object,
+        constants: Any,
         combine: Callable[[Result, Result], Result] | None,
     ) -> Iterator[tuple[Region, Result]]:
+        """Hand a wave to the workers. The iterator waits for its results."""
+        if isinstance(source, np.ndarray) and len(wave) == 1:
+            return ((part, task(source[part], part, *constants.content)) for part, _ in wave)
         token = uuid.uuid4().hex
         name, shared = f"{task.__name__.strip('_')}-{token}", f"constants-{token}"
         graph: dict[Any, Any] = {shared: constants}
         groups: dict[object, tuple[Region, list[Any]]] = {}
         for index, (region, pieces) in enumerate(wave):
-            keys = self._parts(region, pieces, graph, f"cut-{token}")
+            keys = _parts(source, region, pieces, graph, f"cut-{token}")
             targets = [piece.target for piece in pieces]
             graph[name, index] = (partial(_apply, task, region, targets), shared, *keys)
             group = (region.rows.start, region.cols.start) if combine else index
             groups.setdefault(group, (region, []))[1].append((name, index))
         outputs = [_reduce(graph, keys, combine) for _, keys in groups.values()]
-        if self._input is None:
-            results = self.workers.run(graph, outputs)
+        if isinstance(source, np.ndarray):
+            finish = self.workers.start(graph, outputs)
         else:
-            results = self._input.run(graph, _chunk_keys(self._input.name, wave), outputs)
-        for region, _ in groups.values():
-            # Popped, so that each is freed once the caller is done with it.
-            yield region, results.pop(0)
+            finish = source.start(graph, _chunk_keys(source.name, wave), outputs)
+        return _arrivals([region for region, _ in groups.values()], finish)
 
-    def _parts(
-        self, region: Region, pieces: list[Piece], graph: dict[Any, Any], name: str
-    ) -> list[Any]:
-        """The keys of a region's parts. Tasks that cut them out are added to ``graph``."""
-        if self._input is None:
-            view = name, len(graph)
-            graph[view] = (partial(self.values.__getitem__, region),)
-            return [view]
-        keys = []
-        for piece in pieces:
-            key: tuple[Any, ...] = (self._input.name, *piece.chunk)
-            if piece.source is not None:
-                chunk, key = key, (name, len(graph))
-                graph[key] = (partial(_cut, piece.source), chunk)
-            keys.append(key)
-        return keys
+
+def _arrivals(where: list[Region], finish: Callable[[], list[Any]]) -> Iterator[tuple[Region, Any]]:
+    results = finish()
+    # The workers' copies go with ``finish``, and each of ours once the caller is done with it.
+    del finish
+    for region in where:
+        yield region, results.pop(0)
+
+
+def _parts(
+    source: Array | InputGraph,
+    region: Region,
+    pieces: list[Piece],
+    graph: dict[Any, Any],
+    name: str,
+) -> list[Any]:
+    """The keys of a region's parts. Tasks that cut them out are added to ``graph``."""
+    if isinstance(source, np.ndarray):
+        view = name, len(graph)
+        graph[view] = (partial(source.__getitem__, region),)
+        return [view]
+    keys = []
+    for piece in pieces:
+        key: tuple[Any, ...] = (source.name, *piece.chunk)
+        if piece.source is not None:
+            chunk, key = key, (name, len(graph))
+            graph[key] = (partial(_cut, piece.source), chunk)
+        keys.append(key)
+    return keys
 
 
 def _chunk_keys(name: str, wave: _Wave) -> set[tuple[Any, ...]]:

@@ -15,7 +15,7 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Region, even, slices
 
-_BAND_ELEMENTS = 2**17
+_BAND_ELEMENTS = 2**18
 
 
 class Request(NamedTuple):
@@ -149,12 +149,11 @@ def _residuals(
     means = np.zeros((n_members, len(weights), *grid), dtype) if weights.any() else None
     kept, ends = np.empty((firsts[-1], *grid), dtype), np.empty((2, 2, n_members, *grid), dtype)
     for member, own in enumerate(factors[region.members, region.steps]):
-        across = (own.swapaxes(0, 1) @ cols.T).reshape(rows.shape[1], n_steps * grid[1])
         chosen = np.flatnonzero(shown[member])
         for band in slices(even(grid[0], _BAND_ELEMENTS // (n_steps * grid[1]))):
             lines = slice(region.rows.start + band.start, region.rows.start + band.stop)
             anomaly = recipe.anomalies(values[member, :, band], region.steps, (lines, region.cols))
-            common = (rows[band] @ across).reshape(-1, n_steps, grid[1]).swapaxes(0, 1)
+            common = _common(rows[band], own, cols)
             patches.take(member, band, anomaly, common)
             kept[firsts[member] : firsts[member + 1], band] = anomaly[chosen]
             pair = anomaly, np.subtract(anomaly, common, out=common)
@@ -173,6 +172,12 @@ def _residuals(
         if maps is not None:
             np.copyto(maps, 0, where=~observed)
     return _Tile(sums, lacking if lacking.any() else None, means, patches.series(), kept, ends)
+
+
+def _common(rows: Array, factors: Array, cols: Array) -> Array:
+    """A X_t P' for every step, as two large products and not many small ones."""
+    left = np.tensordot(factors, rows, (1, 1))
+    return np.tensordot(left, cols, (1, 1))
 
 
 def _zero_gaps(pair: Pair, linked: Index) -> list[Array]:
@@ -200,6 +205,8 @@ class _Patches:
 
     def take(self, member: int, band: slice, anomaly: Array, common: Array) -> None:
         within = slice(*np.searchsorted(self._rows, (band.start, band.stop)))
+        if within.start == within.stop:
+            return
         rows, cols = self._rows[within] - band.start, self._cols[within]
         own = anomaly[:, rows, cols].T
         self._values[0, member, self._slots[within]] = own

@@ -5,9 +5,9 @@ from __future__ import annotations
 import pickle
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask.base
@@ -38,10 +38,15 @@ class Workers:
         return max(2, sum(self.client.nthreads().values()))
 
     def run(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
-        if self.client is not None:
-            return list(self.get(self.unload(graph), keys))
+        """On this machine."""
         with single_threaded_blas():
             return list(self.get(graph, keys))
+
+    def start(self, graph: dict[Any, Any], keys: list[Any]) -> Callable[[], list[Any]]:
+        """A call that gives the results. A cluster begins at once, and threads at that call."""
+        if self.client is None:
+            return partial(self.run, graph, keys)
+        return partial(self.client.gather, self.client.get(self.unload(graph), keys, sync=False))
 
     def share(self, value: object, smallest: int = _PARCEL_BYTES // 4) -> object:
         """``value``, or a future that stands for it where it is too large to ride in a graph.

@@ -23,22 +23,24 @@ from xmfactor.prepare.coordinates import (
     with_plain_indexes,
 )
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.values import (
-    readable,
-    same_units,
-)
+from xmfactor.prepare.values import readable, readable_in_bands, same_units
 from xmfactor.time.bounds import with_bounds
 from xmfactor.time.clock import time_order
 from xmfactor.time.codec import is_dated
+
+_BANDS = "xmfactor: the values in bands"
 
 
 @dataclass(frozen=True)
 class Field:
     frame: Frame
     values: Values
+    bands: Values | None = None
+    """The same values in chunks of many steps and few rows, which suit sums over time."""
 
     def at(self, steps: Array) -> Field:
-        return Field(self.frame.at(steps), lazy.take(self.values, steps, 1))
+        bands = None if self.bands is None else lazy.take(self.bands, steps, 1)
+        return Field(self.frame.at(steps), lazy.take(self.values, steps, 1), bands)
 
 
 def open_field(
@@ -52,17 +54,26 @@ def open_field(
     """Find the field and its axes, and sort its steps."""
     array = with_plain_indexes(find_field(data, var, (row_dim, col_dim, time_dim, member_dim)))
     dims = find_dims(array, row_dim, col_dim, time_dim, member_dim)
-    array = with_dates(readable(array, dims.time), data, dims.time)
-    return _arranged(with_fixed_grid(array, dims.time), data, dims)
+    values = readable(array, dims.time)
+    # Every read of a vector would be of its bands, and none would take its fingerprints.
+    is_grid = all(array.sizes.get(dim, 1) > 1 for dim in (dims.row, dims.col))
+    bands = readable_in_bands(array, dims.time) if is_grid else None
+    array = with_fixed_grid(with_dates(values, data, dims.time), dims.time)
+    if bands is not None:
+        # As a coordinate, they follow every selection that is made of the values.
+        array = array.assign_coords({_BANDS: (bands.dims, bands.data)})
+    return _arranged(array, data, dims)
 
 
 def _arranged(array: xr.DataArray, data: object, dims: Dims) -> Field:
     array = with_bounds(array, data, dims.time)
     array = in_time_order(array.isel({d: 0 for d in array.dims if d not in dims}), dims.time)
     array = on_own_steps(array, dims.time)
-    values = array.variable.transpose(*(dim for dim in dims if dim in array.dims)).data
+    order = [dim for dim in dims if dim in array.dims]
     axes = tuple(slice(None) if dim in array.dims else None for dim in dims)
-    return Field(Frame.of(array, dims), values[axes])
+    layouts = [array, array[_BANDS]] if _BANDS in array.coords else [array]
+    frame = Frame.of(array.drop_vars(_BANDS, errors="ignore"), dims)
+    return Field(frame, *(each.variable.transpose(*order).data[axes] for each in layouts))
 
 
 def in_time_order(array: xr.DataArray, time: str) -> xr.DataArray:

@@ -24,12 +24,14 @@ _SAMPLE_ELEMENTS = 2**21
 _FEWEST_SAMPLED = 8
 
 
-def reader_for(time_plan: TimePlan, values: Values, progress: Progress | None = None) -> Reader:
+def reader_for(
+    time_plan: TimePlan, values: Values, progress: Progress | None, bands: Values | None
+) -> Reader:
     """Reads what the fit covers: the input itself, or its seasonal differences."""
     local = isinstance(values, np.ndarray)
     if time_plan.pairs:
-        values = differences(values, *time_plan.pairs)
-    return Reader(values, progress, local)
+        return Reader(differences(values, *time_plan.pairs), progress, local)
+    return Reader(values, progress, local, bands)
 
 
 def differences(values: Values, later: Array, earlier: Array) -> Values:

@@ -34,7 +34,11 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
     array = dequantified(array)
     for path in files_behind(array):
         check_complete(path)
-    variable = _unpacked(_well_chunked(array, time))
+    return _decoded(array, _well_chunked(array, time))
+
+
+def _decoded(array: xr.DataArray, stored: xr.Variable) -> xr.DataArray:
+    variable = _unpacked(stored)
     values, attrs = variable.data, {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRS}
     limits = valid_range(variable.attrs, variable.encoding)
     if variable.dtype.kind == "m":
@@ -45,6 +49,19 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
     result = array.copy(deep=False, data=lazy.mapped(limits.mask, values) if limits else values)
     result.attrs, result.encoding = attrs, {}
     return result
+
+
+def readable_in_bands(array: xr.DataArray, time: str) -> xr.DataArray | None:
+    """``readable`` in chunks of many steps, if ``array`` is a file that is as cheap to read so."""
+    # Without its encoding, a file might hold compressed steps, each unpacked anew for every band.
+    known = array.encoding.get("contiguous") or _on_disk(array)
+    if not known or array.nbytes <= _LOAD_BYTES:
+        return None
+    variable = _well_chunked(dequantified(array), time)
+    if variable.chunks is None:
+        return None
+    bands: Any = chunking.in_bands(variable.data, _on_disk(array), array.dims.index(time))
+    return None if bands is None else _decoded(array, variable.copy(deep=False, data=bands))
 
 
 def dequantified(array: xr.DataArray) -> xr.DataArray:

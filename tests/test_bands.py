@@ -1,0 +1,90 @@
+"""Files with large steps, whose sums over time are read in bands of rows."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import reference
+import xarray as xr
+
+import xmfactor
+from xmfactor.estimate import solvers
+from xmfactor.passes import regions
+from xmfactor.prepare import values
+from xmfactor.prepare.field import open_field
+
+OPTIONS = {"rank": (2, 3), "seasonal": "anomaly", "detrend": True, "solver": "streaming"}
+
+
+@pytest.fixture(autouse=True)
+def large_steps(monkeypatch):
+    """Four steps fill a region, and no file is small enough to be loaded."""
+    monkeypatch.setattr(regions, "REGION_BYTES", 4 * 8 * 40 * 30)
+    monkeypatch.setattr(values, "_LOAD_BYTES", 0)
+    monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
+
+
+@pytest.fixture(scope="module")
+def sea():
+    field = xmfactor.simulate(300, (40, 30), random_state=1).y
+    field["time"] = xr.date_range("1950", periods=300, freq="MS")
+    return field.where(~reference.land((40, 30), 0.2, 0))
+
+
+def with_clouds(field):
+    return field.where(np.random.default_rng(0).random(field.shape) > 0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "encoding", "chunks"),
+    [
+        (lambda y: y, {}, None),
+        (lambda y: y, {}, {"time": 4}),
+        (lambda y: y, {"chunksizes": (1, 5, 30), "zlib": True}, None),
+        (lambda y: y, {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32768}, None),
+        (lambda y: y.assign_attrs(valid_max=25.0), {}, None),
+        (lambda y: y[::-1], {}, None),
+        (lambda y: y.transpose("time", "lon", "lat"), {}, None),
+        (lambda y: y.expand_dims(level=[850], axis=1), {}, None),
+        (with_clouds, {}, None),
+    ],
+    ids=["plain", "chunked", "tiles", "packed", "range", "reversed", "turned", "level", "clouds"],
+)
+def test_bands_give_the_fit_of_the_same_values_in_memory(tmp_path, sea, change, encoding, chunks):
+    change(sea).to_netcdf(tmp_path / "y.nc", encoding={"y": encoding})
+    with xr.open_dataarray(tmp_path / "y.nc", chunks=chunks) as data:
+        field = open_field(data)
+        assert field.bands.chunksize[1] >= 4 * field.values.chunksize[1]
+        np.testing.assert_array_equal(field.bands, field.values)
+        banded = data.mfactor.fit(**OPTIONS)
+    held = xr.load_dataarray(tmp_path / "y.nc").mfactor.fit(**OPTIONS)
+    assert banded.diagnostics.attrs["reads"] == held.diagnostics.attrs["reads"]
+    xr.testing.assert_allclose(banded.forecast(3), held.forecast(3), atol=1e-6)
+
+
+def test_a_backtest_takes_the_same_steps_of_both_layouts(tmp_path, sea):
+    sea.to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc") as data:
+        part = open_field(data).at(np.arange(20, 210))
+        np.testing.assert_array_equal(part.bands, sea.values[None, 20:210])
+
+
+def test_what_would_be_read_many_times_over_has_no_bands(tmp_path, sea):
+    sea.to_netcdf(tmp_path / "steps.nc", encoding={"y": {"chunksizes": (1, 40, 30), "zlib": True}})
+    sea.to_netcdf(tmp_path / "plain.nc")
+    with (
+        xr.open_dataarray(tmp_path / "steps.nc") as compressed,
+        xr.open_dataarray(tmp_path / "plain.nc", chunks={"time": 4}) as plain,
+    ):
+        assert isinstance(open_field(plain).bands, da.Array)
+        for data in (compressed, compressed.drop_encoding(), plain.copy(data=plain.data + 1)):
+            assert open_field(data).bands is None
+
+
+def test_a_file_read_in_bands_is_still_watched_for_changes(tmp_path, sea):
+    sea.to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc") as data:
+        fit = data.mfactor.fit(**OPTIONS)
+        assert np.isfinite(fit.residuals().sum())
+    (sea + (sea.time == sea.time[200])).rename("y").to_netcdf(tmp_path / "y.nc")
+    with pytest.raises(xmfactor.InputError, match="has changed"):
+        fit.residuals().compute()
