@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import multiprocessing
 import re
 import time
 import warnings
@@ -73,20 +74,37 @@ def peak_bytes() -> int:
     return int(kilobytes) * 1024
 
 
+def host(workers: int, pipe: Any) -> None:
+    """Run a cluster until ``pipe`` says to stop."""
+    from distributed import LocalCluster
+
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=workers, threads_per_worker=1, memory_limit="2GB", **place
+    ) as local:
+        pipe.send(local.scheduler_address)
+        pipe.recv()
+
+
 @contextmanager
 def cluster(workers: int) -> Iterator[Any]:
+    """The scheduler is in another process, so that the time of this one is the client's alone."""
     if not workers:
         yield None
         return
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    place = {"host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit="2GB", **place) as local,
-        Client(local) as client,
-    ):
-        client.run(exec, "import xmfactor")
-        yield client
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=host, args=(workers, theirs))
+    process.start()
+    theirs.close()
+    try:
+        with Client(ours.recv()) as client:
+            client.run(exec, "import xmfactor")
+            yield client
+    finally:
+        ours.send("stop")
+        process.join()
 
 
 def main() -> None:
@@ -106,9 +124,9 @@ def main() -> None:
     runs = []
     with cluster(arguments.workers) as client:
         for _ in range(arguments.repeats):
-            wall, own = time.perf_counter(), time.thread_time()
+            wall, own = time.perf_counter(), time.process_time()
             found = JOBS[arguments.job](data) or {}
-            runs.append((time.perf_counter() - wall, time.thread_time() - own))
+            runs.append((time.perf_counter() - wall, time.process_time() - own))
         workers = max(client.run(peak_bytes).values()) if client else np.nan
     seconds, own = min(runs)
     print(

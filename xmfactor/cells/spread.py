@@ -33,6 +33,14 @@ class SeasonMoments:
             sums[2] += squares.sum(axis=0)
             sums[3] += np.einsum("t...,t...->...", squares, chosen)
 
+    @staticmethod
+    def size(n_parts: int) -> int:
+        """In maps."""
+        return 4 * n_parts
+
+    def merge(self, other: SeasonMoments, cells: tuple[slice, ...]) -> None:
+        self._sums[:, :, *cells] += other._sums
+
     def shapes(self) -> tuple[Array, Array]:
         """Each part's standard deviation as a ratio to the whole year's, and its skewness.
 

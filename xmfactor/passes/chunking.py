@@ -16,7 +16,7 @@ _HUGE_BYTES = 2**27
 """Chunks outside these sizes cost more in tasks, or in memory, than reading them afresh."""
 _FEW_CHUNKS = 64
 _BAND_STEPS = 256
-"""A budget: enough that a band's maps are small beside its values, and its reads still long."""
+"""A budget: a band's maps are then small beside its values, and a read from disk is 128 KiB."""
 _HANDLES = "xarray.core.indexing"
 
 
@@ -45,9 +45,10 @@ def band_chunks(
 
 
 def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array | None:
-    """A plain read of one file, made again in ``band_chunks``, if those are much longer."""
-    chunks = band_chunks(array.shape, array.itemsize, on_disk, time_axis)
-    if chunks[time_axis][0] < 4 * array.chunksize[time_axis]:
+    """A plain read of one file, made again in ``band_chunks``, if its usual ones are short."""
+    layout = array.shape, array.itemsize, on_disk, time_axis
+    usual, chunks = file_chunks(*layout)[time_axis][0], band_chunks(*layout)
+    if 2 * usual > min(regions.LONG_STEPS, chunks[time_axis][0]):
         return None
     sources = _file_sources(array, time_axis)
     return _read(sources[0], chunks, array) if sources and len(sources) == 1 else None

@@ -78,8 +78,7 @@ class Reader:
         self._scans += 1
         values, itemsize = self._bands if longer else self.values, self.values.dtype.itemsize
         self.progress.start(f"read {self._scans}: {label}", values.size * itemsize)
-        held = _MERGED_SHARE if combine else 1.0
-        waves = self._waves(values, whole_steps, longer, lambda region: held * yields(region))
+        waves = self._waves(values, whole_steps, longer, yields, combine is not None)
         source = values if isinstance(values, np.ndarray) else self._input(values, waves)
         shared = self.workers.share(_Box(constants))
         started = (self._start(source, wave, task, shared, combine) for wave in waves)
@@ -100,7 +99,12 @@ class Reader:
         return graph
 
     def _waves(
-        self, values: Values, whole_steps: bool, longer: int, yields: Callable[[Region], float]
+        self,
+        values: Values,
+        whole_steps: bool,
+        longer: int,
+        yields: Callable[[Region], float],
+        merged: bool,
     ) -> list[_Wave]:
         """The regions, each with the pieces of chunks that it is made of, a wave at a time."""
         threads = self.workers.threads
@@ -114,9 +118,10 @@ class Reader:
             chunks = values.chunks
         planned = regions.plan(chunks, int(size // values.dtype.itemsize), whole_steps)
         groups = regions.lengthened(planned, longer * regions.REGION_BYTES // values.dtype.itemsize)
-        affordable = regions.REGION_BYTES / max(yields(groups[0][0]), 1)
-        each = min(max(int(affordable), 1), _REGIONS_PER_THREAD // len(groups[0]) or 1)
-        count = max(threads * each // len(groups[0]), 1)
+        held = yields(groups[0][0]) * (_MERGED_SHARE if merged else 1)
+        if merged and self.workers.client and groups[0][0].cells == groups[-1][-1].cells:
+            held = 0  # A wave of any length then sends one result, so the longer the better.
+        count = _groups_per_wave(threads, len(groups[0]), held)
         edges = [np.cumsum((0, *sizes)) for sizes in chunks]
 
         def pieces(region: Region) -> list[Piece]:
@@ -154,6 +159,12 @@ class Reader:
         else:
             finish = source.start(graph, _chunk_keys(source.name, wave), outputs)
         return _arrivals([region for region, _ in groups.values()], finish)
+
+
+def _groups_per_wave(threads: int, group_size: int, result_bytes: float) -> int:
+    affordable = int(regions.REGION_BYTES / max(result_bytes, 1))
+    each = max(min(affordable, _REGIONS_PER_THREAD // group_size), 1)
+    return max(threads * each // group_size, 1)
 
 
 def _arrivals(where: list[Region], finish: Callable[[], list[Any]]) -> Iterator[tuple[Region, Any]]:

@@ -17,7 +17,7 @@ Values: TypeAlias = Array | da.Array
 Chunks = tuple[tuple[int, ...], ...]
 REGION_BYTES = 2**25
 """Large enough to hide the cost of a task, and small enough for a worker of 1 GB."""
-_LONG_STEPS = 64
+LONG_STEPS = 64
 """A budget: steps that make a region's maps small beside its values."""
 _SLAB_ELEMENTS = 2**17
 """1 MiB in double precision, which stays in a core's cache."""
@@ -109,7 +109,7 @@ def lengthened(planned: list[Region], budget: int) -> list[list[Region]]:
     at most ``budget`` values.
     """
     _, n_steps, n_rows, _ = planned[0].shape
-    count = min(_LONG_STEPS // n_steps, budget // math.prod(planned[0].shape), n_rows)
+    count = min(LONG_STEPS // n_steps, budget // math.prod(planned[0].shape), n_rows)
     if count < 2 or planned[0].cells != planned[-1].cells:
         return [[region] for region in planned]
     groups = []

@@ -68,8 +68,9 @@ class _Tile(NamedTuple):
     """(2, row, column): values and pairs lost to gaps, or None if only masked cells lack any."""
     means: Array | None
     series: Array
-    shown: Array
-    """The anomalies of the steps that are used for moments."""
+    shown: Array | SeasonMoments
+    """The anomalies of the steps that are used for moments, or the moments if those are smaller."""
+    bank: Array
     ends: Array
     """(first or last step, anomaly or residual, member, row, column), NaN in gaps."""
 
@@ -91,7 +92,7 @@ def residual_sums(
     # Pairs are counted here as if nothing were missing, and each tile takes off its gaps.
     result.counts += members * np.array([steps, request.follows.sum()])[:, None, None]
     slots = np.cumsum(request.banked).reshape(request.banked.shape) - 1
-    share = np.mean(request.parts >= 0)
+    share = np.mean(request.parts >= 0) + np.mean(request.banked)
     ends: dict[tuple[int, int, int], Array] = {}
     for region, tile in reader.scan(
         "residuals",
@@ -128,9 +129,11 @@ def _add(result: ResidualSums, region: Region, tile: _Tile, slots: Array) -> Non
     if tile.means is not None:
         result.means[region.members, :, *cells] += tile.means
     result.series[:, *when] += tile.series
-    shown, banked = request.parts[when] >= 0, request.banked[when]
-    result.moments.add(tile.shown, request.parts[when][shown], cells)
-    result.bank[slots[when][banked], *cells] = tile.shown[banked[shown]]
+    if isinstance(tile.shown, SeasonMoments):
+        result.moments.merge(tile.shown, cells)
+    else:
+        result.moments.add(tile.shown, request.parts[when][request.parts[when] >= 0], cells)
+    result.bank[slots[when][request.banked[when]], *cells] = tile.bank
 
 
 def _residuals(
@@ -171,7 +174,21 @@ def _residuals(
     for maps in (sums, means):
         if maps is not None:
             np.copyto(maps, 0, where=~observed)
-    return _Tile(sums, lacking if lacking.any() else None, means, patches.series(), kept, ends)
+    gaps = lacking if lacking.any() else None
+    return _Tile(sums, gaps, means, patches.series(), *_condensed(kept, region, request), ends)
+
+
+def _condensed(
+    kept: Array, region: Region, request: Request
+) -> tuple[Array | SeasonMoments, Array]:
+    """A tile's ``shown`` and ``bank``."""
+    parts = request.parts[region.members, region.steps]
+    bank = kept[request.banked[region.members, region.steps][parts >= 0]]
+    if len(kept) <= SeasonMoments.size(request.n_parts):
+        return kept, bank
+    moments = SeasonMoments(request.n_parts, kept.shape[1:], kept.dtype)
+    moments.add(kept, parts[parts >= 0])
+    return moments, bank
 
 
 def _common(rows: Array, factors: Array, cols: Array) -> Array:
