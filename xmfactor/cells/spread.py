@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 
 _BORROWED = 0.25
@@ -22,16 +25,17 @@ class SeasonMoments:
 
     def add(self, values: Array, parts: Array, cells: tuple[slice, ...] = ()) -> None:
         """Add the steps along the first axis. NaN is a gap."""
-        for part in np.unique(parts):
-            chosen, sums = values[parts == part], self._sums[:, part, *cells]
-            sums[0] += len(chosen)
-            if (missing := np.isnan(chosen)).any():
-                np.copyto(chosen, 0, where=missing)
-                sums[0] -= missing.sum(axis=0, dtype=np.int32)
-            squares = chosen * chosen
-            sums[1] += chosen.sum(axis=0)
-            sums[2] += squares.sum(axis=0)
-            sums[3] += np.einsum("t...,t...->...", squares, chosen)
+        present = np.unique(parts)
+        belongs = (present[:, None] == parts).astype(self._sums.dtype)
+        where, flat = (
+            (as_index(present), *cells),
+            values.reshape(len(values), math.prod(values.shape[1:])),
+        )
+        known = ~np.isnan(flat)
+        flat = flat if known.all() else np.where(known, flat, 0)
+        squares = flat * flat
+        for sums, power in zip(self._sums, (known, flat, squares, squares * flat), strict=True):
+            sums[where] += (belongs @ power).reshape(len(present), *values.shape[1:])
 
     @staticmethod
     def size(n_parts: int) -> int:

@@ -144,21 +144,18 @@ def _residuals(
     rows, cols = loadings[0][region.rows].astype(dtype), loadings[1][region.cols].astype(dtype)
     linked = as_index(np.flatnonzero(request.follows[region.steps][1:]))
     weights = request.weights[:, region.steps].astype(dtype)
-    shown = request.parts[region.members, region.steps] >= 0
-    firsts = np.append(0, np.cumsum(shown.sum(axis=1)))
     observed = ~np.isnan(recipe.levels[0][region.cells])
-    patches = _Patches(request.cells, region, observed, dtype)
+    patches, maps = _Patches(request.cells, region, observed, dtype), _Maps(request, region, dtype)
     sums, lacking = np.zeros((2, 2, *grid), dtype), np.zeros((2, *grid), np.int32)
     means = np.zeros((n_members, len(weights), *grid), dtype) if weights.any() else None
-    kept, ends = np.empty((firsts[-1], *grid), dtype), np.empty((2, 2, n_members, *grid), dtype)
+    ends = np.empty((2, 2, n_members, *grid), dtype)
     for member, own in enumerate(factors[region.members, region.steps]):
-        chosen = np.flatnonzero(shown[member])
         for band in slices(even(grid[0], _BAND_ELEMENTS // (n_steps * grid[1]))):
             lines = slice(region.rows.start + band.start, region.rows.start + band.stop)
             anomaly = recipe.anomalies(values[member, :, band], region.steps, (lines, region.cols))
             common = _common(rows[band], own, cols)
             patches.take(member, band, anomaly, common)
-            kept[firsts[member] : firsts[member + 1], band] = anomaly[chosen]
+            maps.take(member, band, anomaly)
             pair = anomaly, np.subtract(anomaly, common, out=common)
             for index, series in enumerate(pair):
                 ends[:, index, member, band] = series[0], series[-1]
@@ -171,24 +168,11 @@ def _residuals(
             sums[1, :, band] += [_dot(series[1:][linked], series[:-1][linked]) for series in pair]
             if means is not None:
                 means[member, :, band] = (weights @ pair[1].swapaxes(0, 1)).swapaxes(0, 1)
-    for maps in (sums, means):
-        if maps is not None:
-            np.copyto(maps, 0, where=~observed)
+    for totals in (sums, means):
+        if totals is not None:
+            np.copyto(totals, 0, where=~observed)
     gaps = lacking if lacking.any() else None
-    return _Tile(sums, gaps, means, patches.series(), *_condensed(kept, region, request), ends)
-
-
-def _condensed(
-    kept: Array, region: Region, request: Request
-) -> tuple[Array | SeasonMoments, Array]:
-    """A tile's ``shown`` and ``bank``."""
-    parts = request.parts[region.members, region.steps]
-    bank = kept[request.banked[region.members, region.steps][parts >= 0]]
-    if len(kept) <= SeasonMoments.size(request.n_parts):
-        return kept, bank
-    moments = SeasonMoments(request.n_parts, kept.shape[1:], kept.dtype)
-    moments.add(kept, parts[parts >= 0])
-    return moments, bank
+    return _Tile(sums, gaps, means, patches.series(), maps.shown, maps.bank, ends)
 
 
 def _common(rows: Array, factors: Array, cols: Array) -> Array:
@@ -207,6 +191,35 @@ def _zero_gaps(pair: Pair, linked: Index) -> list[Array]:
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("tij,tij->ij", first, second)
+
+
+class _Maps:
+    """Collects a tile's ``shown`` and ``bank``."""
+
+    def __init__(self, request: Request, region: Region, dtype: np.dtype) -> None:
+        self._parts = request.parts[region.members, region.steps]
+        self._banked = request.banked[region.members, region.steps]
+        count, grid = np.count_nonzero(self._parts >= 0), region.shape[2:]
+        self.bank: Array = np.empty((np.count_nonzero(self._banked), *grid), dtype)
+        self.shown: Array | SeasonMoments = (
+            SeasonMoments(request.n_parts, grid, dtype)
+            if count > SeasonMoments.size(request.n_parts)
+            else np.empty((count, *grid), dtype)
+        )
+
+    def take(self, member: int, band: slice, anomaly: Array) -> None:
+        used = self._parts >= 0
+        _keep(self.bank, self._banked, member, band, anomaly)
+        if isinstance(self.shown, SeasonMoments):
+            self.shown.add(anomaly[used[member]], self._parts[member, used[member]], (band,))
+        else:
+            _keep(self.shown, used, member, band, anomaly)
+
+
+def _keep(target: Array, wanted: Array, member: int, band: slice, anomaly: Array) -> None:
+    """Copy one member's ``wanted`` steps, which come after those of the members before it."""
+    first, steps = np.count_nonzero(wanted[:member]), anomaly[wanted[member]]
+    target[first : first + len(steps), band] = steps
 
 
 class _Patches:
