@@ -15,7 +15,8 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Region, even, slices
 
-_BAND_ELEMENTS = 2**18
+_BAND_ELEMENTS = 2**19
+"""A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
 
 
 class Request(NamedTuple):
