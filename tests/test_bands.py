@@ -1,5 +1,6 @@
 """Files with large steps, whose sums over time are read in bands of rows."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -61,6 +62,30 @@ def test_bands_give_the_fit_of_the_same_values_in_memory(tmp_path, sea, change, 
     xr.testing.assert_allclose(banded.forecast(3), held.forecast(3), atol=1e-6)
 
 
+def test_members_of_unequal_length_are_pooled_alike(tmp_path, sea):
+    runs = xr.concat(
+        [sea, sea[::-1].assign_coords(time=sea.time).where(sea.time.dt.year > 1971)], "run"
+    )
+    runs.transpose("time", ...).to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc") as data:
+        assert open_field(data, member_dim="run").bands is not None
+        banded = data.mfactor.fit(member_dim="run", **OPTIONS)
+    held = runs.mfactor.fit(member_dim="run", **OPTIONS)
+    for name in ("season_spread", "season_skew", "bank_anomaly", "residual_means"):
+        np.testing.assert_allclose(banded.record.arrays[name], held.record.arrays[name], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "hide", [lambda y: y, lambda y: dask.optimize(y)[0], lambda y: y.persist()]
+)
+def test_arithmetic_on_a_file_is_never_passed_over(tmp_path, sea, hide):
+    sea.to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc", chunks={"time": 4}) as data:
+        field = open_field(data.copy(data=hide(data.data + 1)))
+        assert field.bands is None
+        np.testing.assert_array_equal(field.values[0], sea + 1)
+
+
 def test_a_backtest_takes_the_same_steps_of_both_layouts(tmp_path, sea):
     sea.to_netcdf(tmp_path / "y.nc")
     with xr.open_dataarray(tmp_path / "y.nc") as data:
@@ -76,7 +101,7 @@ def test_what_would_be_read_many_times_over_has_no_bands(tmp_path, sea):
         xr.open_dataarray(tmp_path / "plain.nc", chunks={"time": 4}) as plain,
     ):
         assert isinstance(open_field(plain).bands, da.Array)
-        for data in (compressed, compressed.drop_encoding(), plain.copy(data=plain.data + 1)):
+        for data in (compressed, compressed.drop_encoding()):
             assert open_field(data).bands is None
 
 

@@ -27,10 +27,8 @@ class SeasonMoments:
         """Add the steps along the first axis. NaN is a gap."""
         present = np.unique(parts)
         belongs = (present[:, None] == parts).astype(self._sums.dtype)
-        where, flat = (
-            (as_index(present), *cells),
-            values.reshape(len(values), math.prod(values.shape[1:])),
-        )
+        where = as_index(present), *cells
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
         known = ~np.isnan(flat)
         flat = flat if known.all() else np.where(known, flat, 0)
         squares = flat * flat
