@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from xmfactor.numerics.lags import as_index
@@ -15,6 +13,7 @@ _SKEW_BIAS = 6.0
 """The skewness of n values is too small by about this over n. Checked on gamma variables."""
 _LARGEST_SKEW = 3.0
 _TINY = 1e-30
+_BAND_ELEMENTS = 2**18
 
 
 class SeasonMoments:
@@ -25,15 +24,16 @@ class SeasonMoments:
 
     def add(self, values: Array, parts: Array, cells: tuple[slice, ...] = ()) -> None:
         """Add the steps along the first axis. NaN is a gap."""
-        present = np.unique(parts)
-        belongs = (present[:, None] == parts).astype(self._sums.dtype)
-        where = as_index(present), *cells
-        flat = values.reshape(len(values), math.prod(values.shape[1:]))
-        known = ~np.isnan(flat)
-        flat = flat if known.all() else np.where(known, flat, 0)
-        squares = flat * flat
-        for sums, power in zip(self._sums, (known, flat, squares, squares * flat), strict=True):
-            sums[where] += (belongs @ power).reshape(len(present), *values.shape[1:])
+        present, totals = np.unique(parts), self._sums[:, :, *cells]
+        belongs, where = (present[:, None] == parts).astype(totals.dtype), as_index(present)
+        height = max(1, _BAND_ELEMENTS // max(values[:, 0].size, 1))
+        for first in range(0, values.shape[1], height):
+            band = slice(first, first + height)
+            known = ~np.isnan(block := values[:, band])
+            block = block if known.all() else np.where(known, block, 0)
+            squares = block * block
+            for total, power in zip(totals, (known, block, squares, squares * block), strict=True):
+                total[where, band] += np.tensordot(belongs, power, 1)
 
     @staticmethod
     def size(n_parts: int) -> int:

@@ -19,6 +19,7 @@ from xmfactor.numerics.views import View, Whole
 from xmfactor.passes.anomalies import Anomalies, filter_steps
 from xmfactor.passes.exact import ExactCross, exact_bytes
 from xmfactor.passes.memory import require_memory
+from xmfactor.passes.workers import single_threaded_blas
 
 _TINY_ELEMENTS = 2**17
 """A field up to this size is solved exactly, as that takes no time. This and the next three are
@@ -100,7 +101,9 @@ def solve(field: Anomalies, plan: SolverPlan, options: Options, mean: Array) -> 
     stop = Stop(_TOLERANCE[solver] if options.tol is None else options.tol, options.max_iter)
     if plan.tries_core and (bases := core_bases(field, options)):
         solver, view = "core", field.core(bases)
-        loadings = estimate_loadings(view, options, mean, sampling_stop(field.lags, options))
+        # A core's products are too small to share out, and idle threads would spin.
+        with single_threaded_blas():
+            loadings = estimate_loadings(view, options, mean, sampling_stop(field.lags, options))
     elif plan.held and solver == "exact":
         view = Whole(field.gather(), field.lags)
         loadings = estimate_loadings(view, options, mean, stop)

@@ -14,8 +14,9 @@ from xmfactor.numerics.lags import Index, as_index
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Region, even, slices
+from xmfactor.passes.workers import single_threaded_blas
 
-_BAND_ELEMENTS = 2**19
+_BAND_ELEMENTS = 2**18
 """A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
 
 
@@ -133,7 +134,9 @@ def _add(result: ResidualSums, region: Region, tile: _Tile, slots: Array) -> Non
     if isinstance(tile.shown, SeasonMoments):
         result.moments.merge(tile.shown, cells)
     else:
-        result.moments.add(tile.shown, request.parts[when][request.parts[when] >= 0], cells)
+        # BLAS's threads would go on spinning, on cores that the next tasks need.
+        with single_threaded_blas():
+            result.moments.add(tile.shown, request.parts[when][request.parts[when] >= 0], cells)
     result.bank[slots[when][request.banked[when]], *cells] = tile.bank
 
 
