@@ -68,7 +68,6 @@ plugins:
             # Or each line of a "Returns" becomes a row of its own.
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
             show_overloads: false
             separate_signature: false
             heading_level: 3
