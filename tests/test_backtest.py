@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xmfactor
-from xmfactor.forecast import rivals
+from xmfactor.forecast import replay, rivals
 from xmfactor.forecast.scores import Scores
 from xmfactor.passes import lazy, regions
 
@@ -28,6 +28,23 @@ def data():
 @pytest.fixture(scope="module")
 def kept(data):
     return data.mfactor.backtest(2, weights="coslat", **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("unit", "area", "standardize"),
+    [(1e22, 1, False), (1e-25, 1, True), (1e60, 1, False), (1e11, 1e14, True), (1, 1e-50, False)],
+)
+def test_a_large_grid_scores_alike_in_any_units(data, monkeypatch, unit, area, standardize):
+    monkeypatch.setattr(replay, "_SINGLE_PRECISION_CELLS", 0)
+    monkeypatch.setattr(rivals, "_EXACT_ELEMENTS", 0)
+    areas = np.cos(np.deg2rad(data.lat))
+    options = {"start": 135, "rank": (2, 2), "standardize": standardize}
+    expected = data.mfactor.backtest(1, weights=areas, **options)
+    found = (data * unit).mfactor.backtest(1, weights=areas * area, **options)
+    for name in ("skill", "skill_map", "anomaly_correlation"):
+        assert_allclose(found[name], expected[name], atol=1e-3)
+    for name in ("rmse", "fe_f", "fe_2", "crps"):
+        assert_allclose(found[name] / unit, expected[name], 1e-3)
 
 
 def test_scores_are_weighted_by_area(kept, data):

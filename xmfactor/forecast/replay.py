@@ -25,6 +25,8 @@ from xmfactor.time.cycle import Cycle
 
 _SINGLE_PRECISION_CELLS = 2**15
 """From this many cells on, the maps that are compared are held in single precision."""
+_SINGLE_PRECISION_RANGE = 1e12
+"""Derived: anomalies within this factor of 1 have squares, and sums of those, that it can hold."""
 
 
 class Case(NamedTuple):
@@ -54,6 +56,14 @@ class Entrant(NamedTuple):
         return cls(record, lambda state: (forecaster, state))
 
 
+def _precision(record: Record) -> type:
+    """Single for a large grid, unless its units or weights make its values huge or tiny."""
+    weighted = record.arrays["anomaly_deviation"]
+    sizes = np.array([weighted.max(), np.nanmax(weighted * record.baseline.inverse_gain)])
+    ordinary = np.all((1 / _SINGLE_PRECISION_RANGE < sizes) & (sizes < _SINGLE_PRECISION_RANGE))
+    return np.float32 if ordinary and weighted.size >= _SINGLE_PRECISION_CELLS else np.float64
+
+
 class Replay:
     """A step's anomaly uses that step, earlier ones and the fit, so none of the future leaks in."""
 
@@ -69,7 +79,7 @@ class Replay:
         self._record, self._records, self._raw_ticks = records[0], records, source.ticks
         self._field, self._ticks = modelled_series(records[0], source)
         baseline = self._record.baseline
-        self._dtype = np.float32 if baseline.gain.size >= _SINGLE_PRECISION_CELLS else np.float64
+        self._dtype = _precision(self._record)
         self._scale: Array = (baseline.inverse_gain * baseline.observed).astype(self._dtype)
         self._entrants, self._probes = entrants, probes
         self._spreads: dict[int, Callable[[Uncertainty], Spread]] = {}
@@ -93,6 +103,7 @@ class Replay:
             lambda maps: probes.pick(maps * self._scale),
             components.of_factors(np.nan_to_num(factors)),
             n_eofs,
+            self._dtype,
         )
 
     def _steps(self, first: int) -> Iterator[tuple[int, Array, list[Array]]]:

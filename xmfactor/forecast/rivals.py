@@ -46,6 +46,8 @@ class Training:
     guess: Array
     """(member, step, series): series that are close to the leading principal components."""
     n_eofs: int
+    dtype: type
+    """Of the blocks."""
 
     @cached_property
     def lags(self) -> Lags:
@@ -65,7 +67,9 @@ class Training:
         """One read: the probes' series, each cell's slope, and the field or a sketch of it."""
         exact = np.prod(self.shape) <= _EXACT_ELEMENTS
         n_cells, follows = self.shape[2] * self.shape[3], np.diff(self.ticks, prepend=np.nan) == 1
-        kept = np.empty(self.shape) if exact else np.zeros((self._start.shape[2], n_cells), "f4")
+        kept: Array = (
+            np.empty(self.shape) if exact else np.zeros((self._start.shape[2], n_cells), self.dtype)
+        )
         series, sums, before = [], np.zeros((2, *self.shape[2:])), np.zeros(0)
         for steps, block in self.blocks():
             series.append(self.probe(block))

@@ -22,7 +22,8 @@ class Scores:
 
     def __init__(self, shape: tuple[int, int, int], weights: Array, level: float) -> None:
         """``shape`` counts the models, the steps ahead and the origins."""
-        self._weights, self._level = np.nan_to_num(weights), level
+        weights = np.nan_to_num(weights)
+        self._weights, self._level = weights / (weights.max() or 1), level
         self._by_origin = np.zeros(shape)
         self._by_cell: Array | None = None
         names = "weight", "fe_f", "fe_2", "product", "size", "crps", "probed", "inside", "varying"
