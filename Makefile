@@ -19,7 +19,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # mypy checks calls into the optional libraries only if they are installed.
 lint: $(VENV)/has-lint $(VENV)/has-test

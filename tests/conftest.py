@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,11 @@ def real_data():
     if not folder:
         pytest.skip("XMFACTOR_TEST_DATA does not name a folder of real files")
     return Path(folder)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that has been imported."""
+    gc.freeze()
 
 
 def pytest_sessionfinish(session):

@@ -16,7 +16,6 @@ from xmfactor.passes import regions
 from xmfactor.passes.reader import Reader
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from xmfactor.cells.recent import DECAYS, running_means
 from xmfactor.cells.spread import SeasonMoments
-from xmfactor.forecast import distribution, scores
+from xmfactor.forecast import distribution, leads, scores
 from xmfactor.forecast.forecaster import Combination
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model import carryover
@@ -124,6 +124,12 @@ def test_the_error_distribution_has_its_moments_and_its_crps(skew):
         loss = ((outcome < 2 * values) - stats.norm.cdf(normal)) * (2 * values - outcome)
         expected = 2 * integrate.trapezoid(loss * density, normal)
         assert_allclose(distribution.crps(np.array(outcome), np.array(2.0), skew), expected, 1e-5)
+
+
+@pytest.mark.parametrize("lead", [1, 2, 3, 6, 13, 1001])
+def test_decay_is_a_power(lead):
+    slopes = np.array([-1, -0.9, 0, 0.5, 0.999, 1])
+    assert_allclose(leads.decay(slopes, lead), slopes**lead)
 
 
 def test_the_iterated_spectral_norm_is_close():

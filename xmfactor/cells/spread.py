@@ -14,6 +14,7 @@ _SKEW_BIAS = 6.0
 _LARGEST_SKEW = 3.0
 _TINY = 1e-30
 _BAND_ELEMENTS = 2**18
+"""A budget: about what the cache holds."""
 
 
 class SeasonMoments:
@@ -31,8 +32,11 @@ class SeasonMoments:
             band = slice(first, first + height)
             known = ~np.isnan(block := values[:, band])
             block = block if known.all() else np.where(known, block, 0)
-            squares = block * block
-            for total, power in zip(totals, (known, block, squares, squares * block), strict=True):
+            # One array holds each power in turn: fresh memory costs more than the arithmetic.
+            power = known.astype(totals.dtype)
+            for order, total in enumerate(totals):
+                if order:
+                    power *= block
                 total[where, band] += np.tensordot(belongs, power, 1)
 
     @staticmethod

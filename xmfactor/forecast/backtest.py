@@ -37,6 +37,7 @@ from xmfactor.passes import lazy
 from xmfactor.passes.memory import require_memory
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
+from xmfactor.passes.workers import single_threaded_blas
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
@@ -162,11 +163,13 @@ class _Run:
         probes = Probes.of(records[0], weights)
         replay = Replay(fits, needed, probes, self._rivals, self._design.n_eofs)
         done = origins[0]
-        for case in replay.cases(ticks[origins], outcome.leads):
-            origin = int(np.searchsorted(ticks, case.origin))
-            self._add(origin - outcome.origins[0], case, records[0], probes)
-            bar.advance(origin - done)
-            done = origin
+        # The products are of single maps: more threads would only spin.
+        with single_threaded_blas():
+            for case in replay.cases(ticks[origins], outcome.leads):
+                origin = int(np.searchsorted(ticks, case.origin))
+                self._add(origin - outcome.origins[0], case, records[0], probes)
+                bar.advance(origin - done)
+                done = origin
         bar.advance(origins[-1] + 1 - done)
 
     def _add(self, origin: int, case: Case, record: Record, probes: Probes) -> None:

@@ -31,7 +31,8 @@ def skewed(normal: Array | float, skew: Array) -> Array:
 def interval(level: float, skew: Array) -> tuple[Array, Array]:
     """The central interval that holds the share ``level``."""
     quantile = float(special.ndtri((1 + level) / 2))
-    return skewed(-quantile, skew), skewed(quantile, skew)
+    low, high = skewed(np.reshape([-quantile, quantile], (2, *(1,) * np.ndim(skew))), skew)
+    return low, high
 
 
 def crps(surprise: Array, deviation: Array, skew: Array) -> Array:

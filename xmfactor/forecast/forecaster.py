@@ -13,7 +13,7 @@ from xmfactor.cells.recent import neighbourhood, running_means
 from xmfactor.forecast.components import Components, common
 from xmfactor.forecast.dynamics import Dynamics, Kind, fit_dynamics
 from xmfactor.forecast.error_model import ErrorModel, remainder_variance
-from xmfactor.forecast.leads import TRIED, at_lead
+from xmfactor.forecast.leads import TRIED, at_lead, decay
 from xmfactor.forecast.origin import State
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.forecast.stacking import Sample, Trial, held_out_trial
@@ -53,9 +53,7 @@ class Path:
         value = common(self.loadings, self.factors[:, step], cells)
         value += np.einsum("k,mkij->mij", weights[:-1], maps)
         if weights[-1]:
-            # A negative base makes a power many times as slow.
-            slope, lead = self.persistence[cells], int(self.leads[step])
-            value += weights[-1] * np.abs(slope) ** lead * np.sign(slope) ** (lead % 2) * maps[:, 0]
+            value += weights[-1] * decay(self.persistence[cells], self.leads[step]) * maps[:, 0]
         if self.limit is not None:
             np.clip(value, -self.limit[:, *cells], self.limit[:, *cells], out=value)
         return value

@@ -12,6 +12,14 @@ _ALWAYS_ALLOWED = 10_000
 _RECORDS_AHEAD = 10
 
 
+def decay(slopes: Array, lead: int) -> Array:
+    """``slopes ** lead`` for a lead from 1, by repeated squaring, which is many times as fast."""
+    if lead == 1:
+        return slopes
+    half = decay(slopes * slopes, lead // 2)
+    return half * slopes if lead % 2 else half
+
+
 def at_lead(table: Array, tried: Array, leads: Array, limit: Array | float) -> Array:
     """Interpolate the rows of ``table``. Beyond the last lead tried, they fade to ``limit``."""
     place = np.interp(leads, tried, np.arange(len(tried)))

@@ -56,11 +56,11 @@ class Entrant(NamedTuple):
         return cls(record, lambda state: (forecaster, state))
 
 
-def _precision(record: Record) -> type:
+def _precision(record: Record) -> type[np.floating]:
     """Single for a large grid, unless its units or weights make its values huge or tiny."""
     weighted = record.arrays["anomaly_deviation"]
     sizes = np.array([weighted.max(), np.nanmax(weighted * record.baseline.inverse_gain)])
-    ordinary = np.all((1 / _SINGLE_PRECISION_RANGE < sizes) & (sizes < _SINGLE_PRECISION_RANGE))
+    ordinary = np.all((sizes > 1 / _SINGLE_PRECISION_RANGE) & (sizes < _SINGLE_PRECISION_RANGE))
     return np.float32 if ordinary and weighted.size >= _SINGLE_PRECISION_CELLS else np.float64
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from xmfactor.cells.recent import spread_out
 from xmfactor.cells.spread import SeasonMoments
 from xmfactor.forecast.error_model import Horizon, Spread
+from xmfactor.forecast.leads import decay
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import flatten, spectrum
 from xmfactor.numerics.types import Array
@@ -199,7 +200,7 @@ class Damped(RivalModel):
 
     def forecast(self, state: Array, tick: int, leads: Array) -> Iterator[Array]:
         for gap in np.diff(leads, prepend=0):
-            state = state * (self._slopes if gap == 1 else self._slopes**gap)
+            state = state * decay(self._slopes, gap)
             yield state
 
     def hindcast(self, origins: Array, lead: int) -> Array:

@@ -13,6 +13,8 @@ _RESAMPLES = 2000
 _EXACT_SIDE = 48
 """Up to this many rows or columns the spectral norm is exact. Beyond, it is iterated."""
 _KRYLOV_STEPS = 6
+_ROUNDING = 1e-5
+"""Derived from single precision: a direction with a smaller share outside a basis lies in it."""
 _NEGLIGIBLE = 1e-12
 """A cell whose squared anomalies are below this share of the largest has no skill to measure."""
 
@@ -124,24 +126,26 @@ def spectral_norms(matrices: Array) -> Array:
     if matrices.shape[1] > matrices.shape[2]:
         matrices = matrices.swapaxes(1, 2)
     if matrices.shape[1] > _EXACT_SIDE:
-        return np.array([_largest_singular_value(matrix) for matrix in matrices])
+        matrices = _krylov_images(matrices)
     matrices = matrices.astype(float, copy=False)
     return np.sqrt(np.linalg.eigvalsh(matrices @ matrices.swapaxes(1, 2))[:, -1])
 
 
-def _largest_singular_value(matrix: Array) -> float:
-    basis = np.zeros((_KRYLOV_STEPS, len(matrix)))
-    images = np.zeros((_KRYLOV_STEPS, matrix.shape[1]))
-    vector = matrix @ matrix[np.argmax(np.einsum("ij,ij->i", matrix, matrix))]
+def _krylov_images(matrices: Array) -> Array:
+    """Each matrix, times an orthonormal basis that nearly holds its leading left vector."""
+    count, n_rows, n_cols = matrices.shape
+    basis = np.zeros((count, _KRYLOV_STEPS, n_rows))
+    images = np.empty((count, _KRYLOV_STEPS, n_cols), matrices.dtype)
+    longest = np.einsum("mij,mij->mi", matrices, matrices).argmax(axis=1)
+    image = matrices[np.arange(count), longest]
     for step in range(_KRYLOV_STEPS):
-        size = np.linalg.norm(vector.astype(float))
-        vector = vector - (basis @ vector) @ basis
-        if np.linalg.norm(vector) <= 1e-5 * size:
-            break
-        basis[step] = vector / np.linalg.norm(vector)
-        images[step] = image = basis[step].astype(matrix.dtype) @ matrix
-        vector = matrix @ image
-    return float(np.sqrt(np.linalg.eigvalsh(images @ images.T)[-1]))
+        vector = (matrices @ image[:, :, None]).astype(float)
+        novel = (vector - basis.swapaxes(1, 2) @ (basis @ vector))[..., 0]
+        length = np.linalg.norm(novel, axis=1, keepdims=True)
+        is_new = length > _ROUNDING * np.linalg.norm(vector, axis=1)
+        np.divide(novel, length, out=basis[:, step], where=is_new)
+        images[:, step] = image = (basis[:, step, None].astype(matrices.dtype) @ matrices)[:, 0]
+    return images
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -18,6 +18,8 @@ from xmfactor.passes.workers import single_threaded_blas
 
 _BAND_ELEMENTS = 2**18
 """A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
+_SUMMED_MAPS = 14
+"""Derived: the sums, counts, running means and ends of a ``_Tile``."""
 
 
 class Request(NamedTuple):
@@ -94,14 +96,13 @@ def residual_sums(
     # Pairs are counted here as if nothing were missing, and each tile takes off its gaps.
     result.counts += members * np.array([steps, request.follows.sum()])[:, None, None]
     slots = np.cumsum(request.banked).reshape(request.banked.shape) - 1
-    share = np.mean(request.parts >= 0) + np.mean(request.banked)
     ends: dict[tuple[int, int, int], Array] = {}
     for region, tile in reader.scan(
         "residuals",
         _residuals,
         *(recipe, loadings, np.nan_to_num(factors).astype(recipe.dtype), request),
         longer=4,
-        yields=lambda r: recipe.dtype.itemsize * r.n_cells * r.shape[0] * (14 + share * r.shape[1]),
+        yields=lambda r: recipe.dtype.itemsize * r.n_cells * _maps_in_tile(request, r),
     ):
         key = region.members.start, region.rows.start, region.cols.start
         if key in ends and request.follows[region.steps.start]:
@@ -113,6 +114,12 @@ def residual_sums(
         del tile  # or it would be held while the next regions are read
     result.counts *= ~np.isnan(recipe.levels[0])
     return result
+
+
+def _maps_in_tile(request: Request, region: Region) -> float:
+    members, steps = region.shape[:2]
+    shown = min(members * steps * np.mean(request.parts >= 0), SeasonMoments.size(request.n_parts))
+    return float(members * (_SUMMED_MAPS + steps * np.mean(request.banked)) + shown)
 
 
 def _join(result: ResidualSums, region: Region, products: Array) -> None:

@@ -21,6 +21,7 @@ Weights: TypeAlias = Literal["coslat"] | xr.DataArray | None
 _NEGLIGIBLE = 1e-7
 """Of the largest root weight. A pole's row is raised to this, so that it can be recovered."""
 _LARGEST_AREA = 9e19
+"""Derived: above the Earth's area in square centimetres, and below the usual fill value."""
 
 
 def cell_weights(weights: Weights, frame: Frame) -> Array:

@@ -14,6 +14,7 @@ from xmfactor.prepare.axes import geographic
 
 CONVENTIONS = "CF-1.11"
 """64-bit integers, which exact times need, are allowed from CF-1.9."""
+_SOURCE = f"xmfactor {metadata.version('xmfactor')}"
 _PLACES = {"row": ("latitude", "degrees_north", 90), "col": ("longitude", "degrees_east", 720)}
 
 
@@ -37,8 +38,7 @@ def conforming(dataset: xr.Dataset, title: str, along: Hashable | None = None) -
             del variable.attrs["standard_name"]
     for name, ends in bounds.items():
         _share_time_units(dataset.variables[name], dataset.variables[ends])
-    source = f"xmfactor {metadata.version('xmfactor')}"
-    dataset.attrs = {"Conventions": CONVENTIONS, "title": title, "source": source} | dataset.attrs
+    dataset.attrs = {"Conventions": CONVENTIONS, "title": title, "source": _SOURCE} | dataset.attrs
     return dataset
 
 
