@@ -243,13 +243,13 @@ def test_what_is_assumed_of_xarrays_lazy_arrays_still_holds(parts):
         assert on_disk.files_behind(data.tas * 2) == parts
 
 
-def test_only_a_plain_read_of_files_gets_other_chunks(parts):
+def test_a_read_of_files_gets_other_chunks_but_nothing_made_from_it(parts):
     with xr.open_mfdataset(parts, chunks={"time": 1, "lat": 1}) as data:
         mended = chunking.mend_chunks(data.tas.data, {}, 0)
         assert mended.npartitions == 2
         np.testing.assert_array_equal(mended, clean())
     with xr.open_dataarray(parts[0], chunks={"time": 1, "lat": 1}) as data:
         assert chunking.mend_chunks(data.data, {}, 0).npartitions == 1
-        for changed in (data[::-1], data[:, ::-1], data[1:], -data, data.roll(time=1)):
+        for changed in (-data, data.roll(time=1), data.roll(lat=1), data[[0, 1, *range(3, 30)]]):
             array = changed.data
             assert chunking.mend_chunks(array, {}, 0) is array

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 
 from xmfactor.passes import regions
+from xmfactor.passes.file_handles import file_sources
 
 _TINY_BYTES = 2**20
 _HUGE_BYTES = 2**27
@@ -17,7 +18,6 @@ _HUGE_BYTES = 2**27
 _FEW_CHUNKS = 64
 _BAND_STEPS = 256
 """A budget: a band's maps are then small beside its values, and a read from disk is 128 KiB."""
-_HANDLES = "xarray.core.indexing"
 
 
 def file_chunks(
@@ -50,7 +50,7 @@ def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.
     usual, chunks = file_chunks(*layout)[time_axis][0], band_chunks(*layout)
     if 2 * usual > min(regions.LONG_STEPS, chunks[time_axis][0]):
         return None
-    sources = _file_sources(array, time_axis)
+    sources = file_sources(array, time_axis)
     return _read(sources[0], chunks, array) if sources and len(sources) == 1 else None
 
 
@@ -59,16 +59,19 @@ def _read(source: Any, chunks: regions.Chunks, like: da.Array) -> da.Array:
     return da.from_array(source, chunks, name=name, meta=regions.empty_like(like))
 
 
-def mend_chunks(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array:
+def mend_chunks(
+    array: da.Array, on_disk: Mapping[int, int], time_axis: int, sliced: bool = True
+) -> da.Array:
     """Read the same files in other chunks, where the present ones are tiny or huge.
 
     ``chunks={}`` gives one chunk per step for some files, and one per file for others.
-    ``rechunk`` would still read those. Anything but a plain read is returned as it is.
+    ``rechunk`` would still read those. Anything but a plain read, or slices of one where
+    ``sliced`` allows them, is returned as it is.
     """
     size = int(np.prod(array.chunksize)) * array.itemsize
     if size <= _HUGE_BYTES and (size >= _TINY_BYTES or array.npartitions < _FEW_CHUNKS):
         return array
-    sources = _file_sources(array, time_axis)
+    sources = file_sources(array, time_axis, sliced)
     if sources is None:
         return array
     parts = [
@@ -76,52 +79,3 @@ def mend_chunks(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> 
         for source in sources
     ]
     return parts[0] if len(parts) == 1 else da.concatenate(parts, axis=time_axis)
-
-
-def lazy_file_arrays(array: da.Array) -> dict[str, Any]:
-    """xarray's handles on the files behind ``array``, by the name of their layer in its graph.
-
-    This and ``_file_sources`` are the only code that relies on how xarray builds its graphs: a
-    layer that holds one handle, and a layer that cuts it into chunks.
-    """
-    layers = getattr(array.dask, "layers", {})
-    nodes = {name: layer.get(name) for name, layer in layers.items() if len(layer) == 1}
-    held = {name: getattr(node, "value", node) for name, node in nodes.items()}
-    return {name: value for name, value in held.items() if type(value).__module__ == _HANDLES}
-
-
-def _file_sources(array: da.Array, time_axis: int) -> list[Any] | None:
-    """The handles, in order, if ``array`` is just their files joined along time."""
-    handles = lazy_file_arrays(array)
-    if not handles:
-        return None
-    graph: Any = array.dask
-    cut_from = {
-        name: handles[needed]
-        for name, needs in graph.dependencies.items()
-        for needed in needs & handles.keys()
-    }
-    names = [array.name] if array.name in cut_from else _joined_layers(array, time_axis)
-    if not names or not cut_from.keys() >= set(names):
-        return None
-    shapes = np.array([cut_from[name].shape for name in names])
-    joined = shapes.max(axis=0)
-    joined[time_axis] = shapes[:, time_axis].sum()
-    return [cut_from[name] for name in names] if tuple(joined) == array.shape else None
-
-
-def _joined_layers(array: da.Array, time_axis: int) -> list[str]:
-    """The layers whose chunks, unchanged and in order along time, are those of ``array``."""
-    graph: Any = array.dask
-    layer = graph.layers[array.name]
-    starts: dict[str, int] = {}
-    for index in np.ndindex(array.numblocks):
-        node = layer[(array.name, *index)]
-        key = getattr(node, "target", node)
-        if not (isinstance(key, tuple) and isinstance(key[0], str)):
-            return []
-        expected = list(index)
-        expected[time_axis] -= starts.setdefault(key[0], index[time_axis])
-        if list(key[1:]) != expected:
-            return []
-    return list(starts)

@@ -13,6 +13,7 @@ from xmfactor.errors import InputError
 from xmfactor.prepare.axes import role
 from xmfactor.time.clock import is_bunched
 from xmfactor.time.codec import DATES_FROM, codec_of
+from xmfactor.time.reading import read_at_once
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
@@ -42,7 +43,7 @@ def with_dates(data: Data, holder: object, time: str) -> Data:
         return data
     # A forecast has the time of its issue too. The time that it is valid for comes first.
     name = min(found, key=lambda name: _preference(name, found[name]))
-    dates = found[name].compute()
+    dates = found[name]
     coords: dict[Hashable, xr.Variable] = {time: dates.copy()}
     coords[time].attrs = {**dates.attrs, DATES_FROM: str(name)}
     if time in data.coords:
@@ -58,19 +59,22 @@ def only_counts(time: xr.DataArray) -> bool:
 
 
 def _dates_beside(variables: Mapping[Any, xr.Variable], time: str) -> dict[Hashable, xr.Variable]:
-    return {
-        name: variable
+    times = {
+        name: read_at_once(variable, time)
         for name, variable in variables.items()
-        if variable.dims == (time,) and name != time and _dates_the_steps(name, variable)
+        if variable.dims == (time,) and name != time and _is_a_time(name, variable)
     }
+    return {name: variable for name, variable in times.items() if _dates_the_steps(name, variable)}
+
+
+def _is_a_time(name: Hashable, variable: xr.Variable) -> bool:
+    ours = str(name).startswith("xmfactor_")
+    return not ours and role(xr.Dataset(coords={name: variable}), name) == "time"
 
 
 def _dates_the_steps(name: Hashable, variable: xr.Variable) -> bool:
-    labelled = xr.Dataset(coords={name: variable})
-    if role(labelled, name) != "time" or str(name).startswith("xmfactor_"):
-        return False
     try:
-        codec = codec_of(labelled[name])
+        codec = codec_of(xr.Dataset(coords={name: variable})[name])
     except InputError:
         return False
     # Files that overlap repeat a few dates. The date of a run, or of a day, repeats throughout.

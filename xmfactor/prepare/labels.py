@@ -14,6 +14,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.coordinates import OWN_INDEX
 from xmfactor.time.bounds import EDGES, UNREAD, bounds_name
+from xmfactor.time.reading import read_at_once
 
 _KEPT_ATTRS = ("units", "long_name", "standard_name")
 _DANGLING = ("bounds", "climatology", "_FillValue", "missing_value", "actual_range")
@@ -22,6 +23,12 @@ _DANGLING = ("bounds", "climatology", "_FillValue", "missing_value", "actual_ran
 def descriptive(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """The attributes that say what a variable is. Ranges and packing would not stay true."""
     return {key: str(attrs[key]) for key in _KEPT_ATTRS if key in attrs}
+
+
+def _in_memory(coords: xr.Dataset, time: str) -> xr.Dataset:
+    along = {n: v for n, v in coords.variables.items() if time in v.dims and v.chunks}
+    coords = coords.assign_coords({name: read_at_once(v, time) for name, v in along.items()})
+    return coords.copy(deep=True).compute()
 
 
 def _own_coordinates(field: xr.DataArray, time: str) -> xr.Dataset:
@@ -34,7 +41,7 @@ def _own_coordinates(field: xr.DataArray, time: str) -> xr.Dataset:
         for name, values in coords.variables.items()
         if time in values.dims and values.ndim > 1 and values.size > 2**20
     ]
-    coords = coords.reset_index(stacked).drop_vars(heavy).copy(deep=True).compute()
+    coords = _in_memory(coords.reset_index(stacked).drop_vars(heavy), time)
     for variable in coords.variables.values():
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _DANGLING}
     return coords

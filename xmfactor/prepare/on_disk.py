@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xmfactor.passes.chunking import lazy_file_arrays
+from xmfactor.passes.file_handles import lazy_file_arrays
 
 
 def is_unread(variable: xr.Variable) -> bool:

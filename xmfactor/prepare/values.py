@@ -76,7 +76,9 @@ def dequantified(array: xr.DataArray) -> xr.DataArray:
 def _well_chunked(array: xr.DataArray, time: str) -> xr.Variable:
     variable = array.variable
     if variable.chunks is not None:
-        chunked: Any = chunking.mend_chunks(variable.data, _on_disk(array), array.dims.index(time))
+        # A slice with no encoding is one of ours, such as a layer that is read with the others.
+        axis, sliced = array.dims.index(time), bool(array.encoding)
+        chunked: Any = chunking.mend_chunks(variable.data, _on_disk(array), axis, sliced)
         return variable.copy(deep=False, data=chunked)
     if array.nbytes > _LOAD_BYTES and is_unread(variable):
         return in_file_chunks(array, time).variable

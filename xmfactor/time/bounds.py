@@ -11,6 +11,7 @@ import xarray as xr
 from xmfactor.errors import InputError, warn
 from xmfactor.numerics.types import Array
 from xmfactor.time.codec import TimeCodec, codec_of
+from xmfactor.time.reading import read_at_once
 
 EDGES = ("xmfactor_step_start", "xmfactor_step_end")
 UNREAD = "bounds_not_read"
@@ -31,7 +32,7 @@ def with_bounds(array: xr.DataArray, data: object, time: str) -> xr.DataArray:
     name = next((name for name in names if _is_pair(data.variables.get(name), time)), None)
     if name is None:
         return array
-    bounds = data.variables[name].transpose(..., time)
+    bounds = read_at_once(data.variables[name], time).transpose(..., time)
     values = bounds.values
     attrs = {key: stamps.attrs[key] for key in ("units", "calendar") if key in stamps.attrs}
     attrs |= {"bounds_name": name, "bounds_dimension": str(bounds.dims[0])}
