@@ -107,6 +107,15 @@ def cluster(workers: int) -> Iterator[Any]:
         process.join()
 
 
+def opened(path: Path, var: str | None) -> Any:
+    """A file's variable at its first level, or the tropics of a folder of files, with bounds."""
+    if path.is_dir():
+        return xr.open_mfdataset(sorted(path.iterdir())).sel(lat=slice(-30, 30))
+    dataset = xr.open_dataset(path)
+    data = dataset[var or next(iter(dataset.data_vars))]
+    return data.isel({data.dims[1]: 0}) if data.ndim == 4 else data
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=JOBS)
@@ -117,9 +126,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1, help="report the best of so many")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    dataset = xr.open_dataset(arguments.file)
-    data = dataset[arguments.var or next(iter(dataset.data_vars))]
-    data = data.isel({data.dims[1]: 0}) if data.ndim == 4 else data
+    data = opened(Path(arguments.file), arguments.var)
     data = data.load() if arguments.load else data
     runs = []
     with cluster(arguments.workers) as client:

@@ -1,6 +1,6 @@
 """Speed and memory of the default fit, beside xeofs and one read of the data.
 
-    python benchmarks/speed.py [file grids precision large cluster scaling mesh paper]
+    python benchmarks/speed.py [file archive grids precision large cluster scaling mesh paper]
 
 Every job runs in a process of its own. Run this on an idle machine. "grids" and "precision" need
 XMFACTOR_TEST_DATA, and the others write up to 11 GB to a temporary folder, or to --folder.
@@ -67,6 +67,23 @@ def file(folder: Path) -> None:
         else:
             peer = run("xeofs", path, "--repeats", 2)["seconds"]
             report(f"times as fast as xeofs's {peer:.1f} s", peer / ours["seconds"], ">=", 4)
+
+
+def archive(folder: Path) -> None:
+    """Ten years of days as a model writes them: time bounds, and a chunk for each step."""
+    path = folder / "archive"
+    if not path.exists():
+        path.mkdir()
+        whole = climate_field(3650, 180, 360, "D").to_dataset()
+        whole["time_bnds"] = ("time", "nb"), whole.time.values[:, None] + np.array([0, 1], "m8[D]")
+        encoding = {"sst": {"chunksizes": (1, 180, 360)}, "time_bnds": {"chunksizes": (1, 2)}}
+        for first in (0, 1825):
+            whole.isel(time=slice(first, first + 1825)).to_netcdf(
+                path / f"{first}.nc", encoding=encoding
+            )
+    ours, floor = (run(job, path, "--repeats", 2)["seconds"] for job in ("fit", "mean"))
+    print(f"The tropics of an archive: {ours:.1f} s, mean('time') {floor:.1f} s")
+    report("time over that of mean('time')", ours / floor, "<=", 1)
 
 
 def grids(_: Path) -> None:
@@ -165,7 +182,7 @@ def paper(folder: Path) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (file, grids, precision, large, cluster, scaling, mesh, paper)
+        for part in (file, archive, grids, precision, large, cluster, scaling, mesh, paper)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; by default all")

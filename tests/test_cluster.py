@@ -99,7 +99,7 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     client, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**12)
-    field = xmfactor.simulate(240, (10, 12)).y
+    field = xmfactor.simulate(120, (10, 12)).y
     np.save(file := tmp_path / "y.npy", field.values)
 
     def read(_, block_id=None):
@@ -111,7 +111,7 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     options = {"rank": (2, 3), "solver": "streaming"}
     fit = (data - data.mean("time")).mfactor.fit(**options)
     # A worker may still hold a chunk from the wave before, which saves its read.
-    assert (tmp_path / "reads").stat().st_size / 60 <= fit.diagnostics.attrs["reads"] == 4
+    assert (tmp_path / "reads").stat().st_size / 30 <= fit.diagnostics.attrs["reads"] == 4
     assert_allclose(fit.residuals(), field.mfactor.fit(**options).residuals(), atol=1e-6)
     np.save(file, 2 * field.values)
     with pytest.raises(xmfactor.InputError, match="has changed"):

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
+from xmfactor.passes import chunking, regions
 from xmfactor.passes.file_handles import file_sources
 
 SHAPE = (24, 3, 5, 4)
@@ -110,3 +111,16 @@ def test_a_model_archive_takes_a_few_reads_with_its_bounds(tmp_path, monkeypatch
     assert reads["tas"] == reads["time_bnds"] == reads["lead"] == 2
     expected = whole.sel(plev=500, **chosen).mfactor.fit(**options)
     xr.testing.assert_allclose(fit.forecast(2), expected.forecast(2))
+
+
+@pytest.mark.filterwarnings("error::dask.array.PerformanceWarning")
+def test_tiny_chunks_that_must_be_read_get_advice_that_works(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunking, "_SLOW_CHUNKS", 100)
+    monkeypatch.setattr(regions, "REGION_BYTES", 50 * 8 * 6 * 7)
+    reference.labelled(reference.planted(100, (6, 7))).to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc", chunks={"time": 1}) as data:
+        data.mfactor.fit(rank=(2, 2))
+        with pytest.warns(da.PerformanceWarning, match="100 chunks .* chunks={'time': 32}"):
+            (data - 273).mfactor.fit(rank=(2, 2))
+    with xr.open_dataarray(tmp_path / "y.nc", chunks={"time": 32}) as data:
+        (data - 273).mfactor.fit(rank=(2, 2))

@@ -26,6 +26,7 @@ from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.source import Source
 from xmfactor.numerics.lags import Lags
 from xmfactor.passes import lazy
+from xmfactor.passes.chunking import warn_of_tiny_chunks
 from xmfactor.passes.fingerprints import Fingerprints
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader, Values
@@ -117,6 +118,7 @@ class Fitting:
             self.solver, options, frame.shape, self.lags, isinstance(values, np.ndarray)
         )
 
+        warn_of_tiny_chunks(values, frame.dims.time)
         fingerprints = Fingerprints(values)
         loader = Reader(values, bar).watching(fingerprints)
         if plan.held and not isinstance(values, np.ndarray):

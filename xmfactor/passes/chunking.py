@@ -8,14 +8,18 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.utils import format_bytes
 
+from xmfactor.errors import warn
 from xmfactor.passes import regions
-from xmfactor.passes.file_handles import file_sources
+from xmfactor.passes.file_handles import file_sources, lazy_file_arrays
 
 _TINY_BYTES = 2**20
 _HUGE_BYTES = 2**27
 """Chunks outside these sizes cost more in tasks, or in memory, than reading them afresh."""
 _FEW_CHUNKS = 64
+_SLOW_CHUNKS = 2000
+"""A budget: at a few milliseconds each, so many add several seconds to every read."""
 _BAND_STEPS = 256
 """A budget: a band's maps are then small beside its values, and a read from disk is 128 KiB."""
 
@@ -79,3 +83,18 @@ def mend_chunks(
         for source in sources
     ]
     return parts[0] if len(parts) == 1 else da.concatenate(parts, axis=time_axis)
+
+
+def warn_of_tiny_chunks(values: regions.Values, time: str) -> None:
+    """Before a fit of files whose chunks could not be mended, and which hold many each."""
+    if not isinstance(values, da.Array) or values.npartitions < _SLOW_CHUNKS:
+        return
+    size, files = values.nbytes // values.npartitions, len(lazy_file_arrays(values))
+    if size < _TINY_BYTES and 0 < files * _FEW_CHUNKS <= values.npartitions:
+        steps = 2 ** int(np.log2(max(regions.REGION_BYTES * values.shape[1] / values.nbytes, 1)))
+        warn(
+            f"The field comes in {values.npartitions} chunks of {format_bytes(size)}, so it is "
+            f"slow to read. Open its files with chunks={{{time!r}: {steps}}}. Rechunking them "
+            "afterwards does not help.",
+            da.PerformanceWarning,
+        )
