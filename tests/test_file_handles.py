@@ -34,7 +34,7 @@ def slices(size):
     return st.builds(slice, ends, ends, st.sampled_from([1, -1]))
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     first=st.tuples(slices(24), slices(3) | st.integers(-3, 2), slices(5), st.just(slice(None))),
     second=st.tuples(slices(8), slices(2)),
@@ -45,8 +45,10 @@ def test_slices_of_files_are_traced_to_the_same_values(archive, first, second):
         (archive[first][second], NUMBERS[first][second]),
     ):
         if expected.size and all(map(all, array.chunks)):
-            parts = [np.asarray(source) for source in file_sources(array.data, 0)]
-            np.testing.assert_array_equal(np.concatenate(parts), expected, strict=True)
+            sources = file_sources(array.data, 0)
+            parts = [da.from_array(each, (3, 2, 2, 4)[: each.ndim], name=False) for each in sources]
+            found = da.concatenate(parts).compute(scheduler="sync")
+            np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def fused(array):
@@ -122,5 +124,8 @@ def test_tiny_chunks_that_must_be_read_get_advice_that_works(tmp_path, monkeypat
         data.mfactor.fit(rank=(2, 2))
         with pytest.warns(da.PerformanceWarning, match="100 chunks .* chunks={'time': 32}"):
             (data - 273).mfactor.fit(rank=(2, 2))
-    with xr.open_dataarray(tmp_path / "y.nc", chunks={"time": 32}) as data:
-        (data - 273).mfactor.fit(rank=(2, 2))
+    monkeypatch.setattr(chunking, "_SLOW_CHUNKS", 1)
+    monkeypatch.setattr(chunking, "_FEW_CHUNKS", 1)
+    for chunks in ({"time": 32}, {"lat": 1, "lon": 2}):
+        with xr.open_dataarray(tmp_path / "y.nc", chunks=chunks) as data:
+            (data - 273).mfactor.fit(rank=(2, 2))

@@ -90,8 +90,9 @@ def warn_of_tiny_chunks(values: regions.Values, time: str) -> None:
     if not isinstance(values, da.Array) or values.npartitions < _SLOW_CHUNKS:
         return
     size, files = values.nbytes // values.npartitions, len(lazy_file_arrays(values))
-    if size < _TINY_BYTES and 0 < files * _FEW_CHUNKS <= values.npartitions:
-        steps = 2 ** int(np.log2(max(regions.REGION_BYTES * values.shape[1] / values.nbytes, 1)))
+    steps = 2 ** int(np.log2(max(regions.REGION_BYTES * values.shape[1] / values.nbytes, 1)))
+    could_be_longer = values.chunksize[1] < steps and 0 < files * _FEW_CHUNKS <= values.npartitions
+    if size < _TINY_BYTES and could_be_longer:
         warn(
             f"The field comes in {values.npartitions} chunks of {format_bytes(size)}, so it is "
             f"slow to read. Open its files with chunks={{{time!r}: {steps}}}. Rechunking them "
