@@ -1,7 +1,5 @@
 """Archives with a chunk for each step are read in a few runs, also after a selection."""
 
-from collections import Counter
-
 import dask
 import dask.array as da
 import numpy as np
@@ -100,17 +98,17 @@ def test_a_model_archive_takes_a_few_reads_with_its_bounds(tmp_path, monkeypatch
     whole = whole.expand_dims(plev=[850, 500], axis=1).assign(time_bnds=whole.time_bnds)
     for first in (0, 100):
         whole.isel(time=slice(first, first + 100)).to_netcdf(tmp_path / f"{first}.nc")
-    reads, original = Counter(), NetCDF4ArrayWrapper._getitem
+    reads, original = [], NetCDF4ArrayWrapper._getitem
 
     def counting(self, key):
-        reads[self.variable_name] += 1
+        reads.append(self.variable_name)
         return original(self, key)
 
     options = {"var": "tas", "rank": (2, 2), "seasonal": "anomaly"}
     with xr.open_mfdataset(sorted(tmp_path.iterdir()), chunks={"time": 1}) as data:
         monkeypatch.setattr(NetCDF4ArrayWrapper, "_getitem", counting)
         fit = data.sel(plev=500, **chosen).mfactor.fit(**options)
-    assert reads["tas"] == reads["time_bnds"] == reads["lead"] == 2
+    assert [reads.count(name) for name in ("tas", "time_bnds", "lead")] == [2, 2, 2]
     expected = whole.sel(plev=500, **chosen).mfactor.fit(**options)
     xr.testing.assert_allclose(fit.forecast(2), expected.forecast(2))
 

@@ -1,6 +1,7 @@
 """A joint fit and files: how often they are read, what is saved, and the command."""
 
 import shlex
+import threading
 from collections import Counter
 from pathlib import Path
 
@@ -28,7 +29,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def reads(monkeypatch):
     """How often each variable was read whole. A chunk counts in full, however little is used."""
-    counts, read = Counter(), NetCDF4ArrayWrapper._getitem
+    counts, read, lock = Counter(), NetCDF4ArrayWrapper._getitem, threading.Lock()
 
     def counted(self, key):
         if len(self.shape) > 2:
@@ -36,7 +37,8 @@ def reads(monkeypatch):
             touched[key] = True
             if self.variable_name == "hgt":
                 touched[:] = touched.any(axis=1, keepdims=True)
-            counts[self.variable_name] += touched.mean()
+            with lock:
+                counts[self.variable_name] += touched.mean()
         return read(self, key)
 
     monkeypatch.setattr(NetCDF4ArrayWrapper, "_getitem", counted)
