@@ -26,8 +26,8 @@ def large_steps(monkeypatch):
 
 @pytest.fixture(scope="module")
 def sea():
-    field = xmfactor.simulate(132, (40, 30), random_state=1).y
-    field["time"] = xr.date_range("1950", periods=132, freq="MS")
+    field = xmfactor.simulate(300, (40, 30), random_state=1).y
+    field["time"] = xr.date_range("1950", periods=300, freq="MS")
     return field.where(~reference.land((40, 30), 0.2, 0))
 
 
@@ -64,7 +64,7 @@ def test_bands_give_the_fit_of_the_same_values_in_memory(tmp_path, sea, change, 
 
 def test_members_of_unequal_length_are_pooled_alike(tmp_path, sea):
     runs = xr.concat(
-        [sea, sea[::-1].assign_coords(time=sea.time).where(sea.time.dt.year > 1957)], "run"
+        [sea, sea[::-1].assign_coords(time=sea.time).where(sea.time.dt.year > 1971)], "run"
     )
     runs.transpose("time", ...).to_netcdf(tmp_path / "y.nc")
     with xr.open_dataarray(tmp_path / "y.nc") as data:
@@ -89,8 +89,8 @@ def test_arithmetic_on_a_file_is_never_passed_over(tmp_path, sea, hide):
 def test_a_backtest_takes_the_same_steps_of_both_layouts(tmp_path, sea):
     sea.to_netcdf(tmp_path / "y.nc")
     with xr.open_dataarray(tmp_path / "y.nc") as data:
-        part = open_field(data).at(np.arange(20, 110))
-        np.testing.assert_array_equal(part.bands, sea.values[None, 20:110])
+        part = open_field(data).at(np.arange(20, 210))
+        np.testing.assert_array_equal(part.bands, sea.values[None, 20:210])
 
 
 def test_what_would_be_read_many_times_over_has_no_bands(tmp_path, sea):
@@ -110,6 +110,6 @@ def test_a_file_read_in_bands_is_still_watched_for_changes(tmp_path, sea):
     with xr.open_dataarray(tmp_path / "y.nc") as data:
         fit = data.mfactor.fit(**OPTIONS)
         assert np.isfinite(fit.residuals().sum())
-    (sea + (sea.time == sea.time[90])).rename("y").to_netcdf(tmp_path / "y.nc")
+    (sea + (sea.time == sea.time[200])).rename("y").to_netcdf(tmp_path / "y.nc")
     with pytest.raises(xmfactor.InputError, match="has changed"):
         fit.residuals().compute()

@@ -39,7 +39,7 @@ def test_the_planted_patterns_are_found_and_their_intervals_cover(design):
 def test_a_mesh_in_chunks_or_as_a_row_gives_the_same_fit(tmp_path):
     data, _ = mesh(400, 22_000)
     whole = data.mfactor.fit(rank=3, **DIMS)
-    chunked = data.chunk(time=37, cell=9000).mfactor.fit(rank=3, **DIMS)
+    chunked = data.chunk(time=7, cell=9000).mfactor.fit(rank=3, **DIMS)
     row = data.mfactor.fit(rank=3, row_dim="one", col_dim="cell")
     assert (chunked.diagnostics.attrs["reads"], row.rank) == (5, (1, 3))
     for series in (chunked.factors, row.factors, whole.transform(data)):

@@ -243,7 +243,7 @@ def test_what_is_assumed_of_xarrays_lazy_arrays_still_holds(parts):
         assert on_disk.files_behind(data.tas * 2) == parts
 
 
-def test_a_read_of_files_gets_other_chunks_but_nothing_made_from_it(parts):
+def test_files_get_other_chunks_unless_their_values_were_changed_or_shuffled(parts):
     with xr.open_mfdataset(parts, chunks={"time": 1, "lat": 1}) as data:
         mended = chunking.mend_chunks(data.tas.data, {}, 0)
         assert mended.npartitions == 2
