@@ -140,7 +140,7 @@ def speed(_draws: int) -> None:
         values = red(rng, steps, 0.7, (24, 24))
         values[:, :12, :16] += wave(rng, steps, 20, 20)
         data = xr.DataArray(values, dims=("time", "y", "x"))
-        record = data.mfactor.fit(rank=(rank, rank), noise_rank=(0, 0), max_iter=2).record
+        record = data.mfactor.fit(rank=(rank, rank), noise_rank=(0, 0), max_iter=2).state
         for call in ("modes", "oscillations", "summary"):
             fit, start = xmfactor.FactorFit(record), time.process_time()
             getattr(fit, call)()

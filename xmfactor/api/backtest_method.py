@@ -16,12 +16,12 @@ from xmfactor.api.joint_forecasts import regions_by_name
 from xmfactor.api.joint_parts import tree
 from xmfactor.errors import InputError
 from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
-from xmfactor.forecast.area import Area
 from xmfactor.forecast.backtest import Design, Subject, backtest
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.rivals import RIVALS, Rival
+from xmfactor.model.area import Area
 from xmfactor.model.joint import Joint
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.staging import staged
 from xmfactor.prepare.field import Field, open_field
@@ -159,8 +159,8 @@ class BacktestMethod:
             stacks = open_stacks(self._data, var, layer_dim, dims, weights)
             return _joint_backtest(stacks, fitting, design, region, progress)
 
-        def fitter(training: list[Field], method: Method) -> Record:
-            return replace(fitting, method=method).one(training[0], weights, Progress(False)).record
+        def fitter(training: list[Field], method: Method) -> FitState:
+            return replace(fitting, method=method).one(training[0], weights, Progress(False)).state
 
         subject = Subject(open_field(self._data, var, *dims), weights, region)
         return backtest([subject], design, fitter, progress)[0]

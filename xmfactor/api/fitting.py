@@ -37,7 +37,7 @@ from xmfactor.prepare.pipeline import prepare, reader_for
 from xmfactor.prepare.weights import Weights, cell_weights
 from xmfactor.report.cautions import warn_about
 from xmfactor.report.joint import warn_once
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import Seasonal, TimePlan
 
 
@@ -78,7 +78,7 @@ class Fitting:
                             fits.append(
                                 self.one(stack.fields[index], stack.weights[index], bar, copy)
                             )
-            variables.append(Variable(stack.name, tuple(f.record for f in fits), stack.layer_dim))
+            variables.append(Variable(stack.name, tuple(f.state for f in fits), stack.layer_dim))
             sources += [each.source for each in fits]
         warn_once(cautions)
         return JointFit(Joint(tuple(variables)), tuple(sources))
@@ -99,10 +99,10 @@ class Fitting:
         check_field_size(frame.shape)
         check_option_sizes(options, frame.shape[1])
         check_flag("standardize", self.standardize)
-        time_plan = TimePlan(Clock.of(frame.time), self.seasonal, self.period, self.detrend)
-        steps = Lags.of(time_plan.ticks, check_count("lags", self.lags), frame.shape[0])
+        time_plan = TimePlan(TimeAxis.of(frame.time), self.seasonal, self.period, self.detrend)
+        steps = Lags.of(time_plan.step_numbers, check_count("lags", self.lags), frame.shape[0])
         time_plan.check_enough(steps, frame.time)
-        time_plan.regressors(time_plan.ticks)
+        time_plan.regressors(time_plan.step_numbers)
         check_field_size(frame.shape, time_plan.n_seasons)
         return options, time_plan, steps
 
@@ -125,26 +125,36 @@ class Fitting:
             values = lazy.load(loader)
         reader = reader_for(time_plan, values, bar, field.bands).watching(fingerprints)
         dtype = np.float64 if plan.needs_double else values.dtype.type
-        baseline, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
+        climatology, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
         time_plan.check_enough(anomalies.lags, frame.time)
-        mean = np.nan_to_num(baseline.levels.mean(axis=0)) * baseline.gain
-        solution = solve(anomalies, plan, options, mean / anomalies.cleaner.recipe.unit)
+        mean = np.nan_to_num(climatology.levels.mean(axis=0)) * climatology.gain
+        solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.recipe.unit)
         weighting = weights if weights is None or isinstance(weights, str) else "given"
-        record = assemble(
-            frame, time_plan, baseline, anomalies, solution, options, plan, standardize, weighting
+        state = assemble(
+            frame,
+            time_plan,
+            climatology,
+            anomalies,
+            solution,
+            options,
+            plan,
+            standardize,
+            weighting,
         )
         if weighting == "given":
-            record = record.updated({"cell_area": np.nan_to_num(areas)})
-        has_gaps = record.settings.gaps == "moving" or not anomalies.valid.all()
+            state = state.updated({"cell_area": np.nan_to_num(areas)})
+        has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
         # Gaps in the last period are filled with seasonal means, which take a read of their own.
-        streamed = record.settings.reads + bool(time_plan.pairs and has_gaps)
-        record = record.updated({}, reads=max(loader.reads, 1) if plan.held else streamed)
-        record = with_last_period(
-            record, Source(Field(frame, values), time_plan.clock.ticks, has_gaps)
+        streamed = state.settings.reads + bool(time_plan.pairs and has_gaps)
+        state = state.updated({}, reads=max(loader.reads, 1) if plan.held else streamed)
+        state = with_last_period(
+            state, Source(Field(frame, values), time_plan.time_axis.step_numbers, has_gaps)
         )
 
         if given is not field.values:
             # The copy's hashes are those of the input, which outlives it.
-            fingerprints.values, record = field.values, record.updated({}, reads=1)
-        warn_about(record, solution)
-        return FactorFit(record, Source(field, time_plan.clock.ticks, has_gaps, fingerprints))
+            fingerprints.values, state = field.values, state.updated({}, reads=1)
+        warn_about(state, solution)
+        return FactorFit(
+            state, Source(field, time_plan.time_axis.step_numbers, has_gaps, fingerprints)
+        )

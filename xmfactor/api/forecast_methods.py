@@ -7,12 +7,12 @@ import xarray as xr
 
 from xmfactor.api.holder import Holder
 from xmfactor.errors import check_count, check_level
-from xmfactor.forecast.area import Area
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.forecaster import forecaster_for
 from xmfactor.forecast.origin import later_origin, training_origin
 from xmfactor.forecast.outputs import Issue, Request
 from xmfactor.forecast.prediction import Bounds
+from xmfactor.model.area import Area
 from xmfactor.model.source import Source
 from xmfactor.prepare.labels import Frame
 from xmfactor.storage.conventions import conforming
@@ -57,7 +57,7 @@ class ForecastMethods(Holder):
         """
         level = check_level("level", level)
         issue = self._issue(Request(f"forecast({steps}", steps, dynamics, anomaly, bounds), history)
-        return described(issue.forecast(region, level), self.record.frame)
+        return described(issue.forecast(region, level), self.state.frame)
 
     def ensemble(
         self,
@@ -90,14 +90,14 @@ class ForecastMethods(Holder):
         return issue.ensemble(issue.noise(members, rng))
 
     def _issue(self, request: Request, history: xr.Dataset | xr.DataArray | None) -> Issue:
-        record, kind = self.record, request.dynamics
-        request.check(record)
+        state, kind = self.state, request.dynamics
+        request.check(state)
         if history is None:
-            origin = training_origin(record)
+            origin = training_origin(state)
         else:
-            origin = later_origin(record, Source.like(history, record, timed=True))
-        forecaster = self._cached(("forecaster", kind), lambda: forecaster_for(record, kind))
-        return Issue.of(record, forecaster, origin, request)
+            origin = later_origin(state, Source.like(history, state, timed=True))
+        forecaster = self._cached(("forecaster", kind), lambda: forecaster_for(state, kind))
+        return Issue.of(state, forecaster, origin, request)
 
 
 def described(forecast: xr.Dataset, frame: Frame) -> xr.Dataset:

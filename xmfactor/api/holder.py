@@ -4,21 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
-from xmfactor.model.record import Record
+from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Holder:
-    """``record`` and ``source`` are for the package's own layers, and may change in any release."""
+    """``state`` and ``source`` are for the package's own layers, and may change in any release."""
 
-    record: Record
+    state: FitState
     source: Source | None = None
     _results: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint.single(self.state)
+
+    @property
+    def sources(self) -> tuple[Source | None, ...]:
+        return (self.source,)
 
     def _cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         if key not in self._results:

@@ -51,7 +51,7 @@ class JointFit(JointForecasts):
     @cached_property
     def _fits(self) -> dict[Key, FactorFit]:
         pairs = zip(self.joint.parts, self.sources, strict=True)
-        return {part.key: FactorFit(part.record, source) for part, source in pairs}
+        return {part.key: FactorFit(part.state, source) for part, source in pairs}
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -114,16 +114,16 @@ class JointFit(JointForecasts):
         """The labels and the ``(member, time, series)`` values of ``data``, or of the fits."""
         joint, space = self.joint, JointSpace(self.joint)
         if data is None:
-            factors = [part.record.arrays["factors"] for part in joint.parts]
+            factors = [part.state.arrays["factors"] for part in joint.parts]
             return Labeller(joint.frame), space.joined(factors, joint.steps)
-        sources, frames, ticks, factors = sources_in(data, joint), [], [], []
+        sources, frames, step_numbers, factors = sources_in(data, joint), [], [], []
         for part, source in zip(joint.parts, sources, strict=True):
             with naming(part.name):
-                field, own = transform.modelled_series(part.record, source)
-                factors.append(transform.factors_of(part.record, field, own))
+                field, own = transform.modelled_series(part.state, source)
+                factors.append(transform.factors_of(part.state, field, own))
             frames.append(field.frame)
-            ticks.append(own)
-        steps = joint.common(ticks)
+            step_numbers.append(own)
+        steps = joint.common(step_numbers)
         if not len(steps[0]):
             raise InputError("The variables of the new data have no step in common.")
         return Labeller(joint.shared_labels(frames[0].at(steps[0]))), space.joined(factors, steps)
@@ -131,9 +131,9 @@ class JointFit(JointForecasts):
     def _patterns(self, vectors: Array, roles: str) -> dict[str, xr.Dataset]:
         joint, results = self.joint, []
         for part, own in zip(joint.parts, JointSpace(joint).split(vectors), strict=True):
-            label = Labeller(joint.beside_others(part.record.frame))
-            pattern = labelled.pattern_variable(label, part.record, own, roles)
-            results.append(Labeller(part.record.frame).dataset({"pattern": pattern}))
+            label = Labeller(joint.beside_others(part.state.frame))
+            pattern = labelled.pattern_variable(label, part.state, own, roles)
+            results.append(Labeller(part.state.frame).dataset({"pattern": pattern}))
         return by_variable(joint, results)
 
 
@@ -192,8 +192,8 @@ def _variables(name: Any, fit: object) -> list[Variable]:
     if isinstance(name, tuple):
         raise InputTypeError(f"{name!r} is one layer. To keep layers, pass their JointFit itself.")
     if isinstance(fit, FactorFit):
-        own = fit.record.frame.name or "field"
-        return [Variable(own if name is None else name, (fit.record,))]
+        own = fit.state.frame.name or "field"
+        return [Variable(own if name is None else name, (fit.state,))]
     if not isinstance(fit, JointFit):
         raise InputTypeError(
             f"combine takes fits, not {type(fit).__name__}. Call .mfactor.fit() on each first."

@@ -18,12 +18,12 @@ from xmfactor.api.joint_parts import (
     tree,
 )
 from xmfactor.errors import check_count, check_level, naming, warn
-from xmfactor.forecast.area import Area
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.joint import JoinedSeries, shared_noise
 from xmfactor.forecast.origin import Origin, later_origin, training_origin
 from xmfactor.forecast.outputs import Issue, Request
 from xmfactor.forecast.prediction import Bounds
+from xmfactor.model.area import Area
 from xmfactor.model.joint_data import JointData, sources_in
 
 
@@ -57,7 +57,7 @@ class JointForecasts(JointHolder):
         for part, issue in zip(self.joint.parts, issues, strict=True):
             with naming(part.name):
                 result = issue.forecast(regions.get(part.variable.name), level)
-            results.append(described(result, part.record.frame))
+            results.append(described(result, part.state.frame))
         return self._tree(results, "Forecast", issues[0].call)
 
     def ensemble(
@@ -83,7 +83,7 @@ class JointForecasts(JointHolder):
         noise = issues[0].noise(members, rng, sizes)
         results = [
             issue.ensemble(noise[:, :, when, own]).to_dataset(
-                name=issue.record.frame.own("forecast")
+                name=issue.state.frame.own("forecast")
             )
             for issue, (when, own) in zip(issues, taken, strict=True)
         ]
@@ -103,10 +103,10 @@ class JointForecasts(JointHolder):
         requests = [request._replace(bounds=limits.get(p.variable.name)) for p in joint.parts]
         for part, own in zip(joint.parts, requests, strict=True):
             with naming(part.variable.name):
-                own.check(part.record)
+                own.check(part.state)
         for index, origin in enumerate(self._origins(history)):
-            forecaster = self._series.forecaster(index, request.dynamics, origin.state)
-            issues.append(Issue.of(joint.parts[index].record, forecaster, origin, requests[index]))
+            forecaster = self._series.forecaster(index, request.dynamics, origin.initial)
+            issues.append(Issue.of(joint.parts[index].state, forecaster, origin, requests[index]))
         self._warn_of_lone_parts(issues)
         return issues
 
@@ -126,14 +126,20 @@ class JointForecasts(JointHolder):
         sources = None if history is None else sources_in(history, joint)
         for index, part in enumerate(joint.parts):
             with naming(part.name):
-                record = part.record
+                state = part.state
                 origins.append(
-                    later_origin(record, sources[index]) if sources else training_origin(record)
+                    later_origin(state, sources[index]) if sources else training_origin(state)
                 )
-        follow = self._series.follower([(o.state.ticks, o.state.factors) for o in origins])
-        last = max(o.tick + offset for o, offset in zip(origins, joint.offsets, strict=True))
+        follow = self._series.follower(
+            [(o.initial.step_numbers, o.initial.factors) for o in origins]
+        )
+        last = max(o.step_number + offset for o, offset in zip(origins, joint.offsets, strict=True))
         return [
-            replace(origin, tick=last - joint.offsets[index], state=follow(index, origin.state))
+            replace(
+                origin,
+                step_number=last - joint.offsets[index],
+                initial=follow(index, origin.initial),
+            )
             for index, origin in enumerate(origins)
         ]
 

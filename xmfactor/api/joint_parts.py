@@ -36,9 +36,9 @@ def by_variable(joint: Joint, results: Sequence[xr.Dataset]) -> dict[str, xr.Dat
     each = iter(results)
     return {
         variable.name: stacked(
-            [next(each) for _ in variable.records],
+            [next(each) for _ in variable.states],
             variable.layer_dim,
-            variable.records[0].frame.dims[2:],
+            variable.states[0].frame.dims[2:],
         )
         for variable in joint.variables
     }

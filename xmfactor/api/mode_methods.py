@@ -10,7 +10,7 @@ import xarray as xr
 from xmfactor.api.holder import Holder
 from xmfactor.errors import InputError, check_choice, check_count
 from xmfactor.model import transform
-from xmfactor.model.patterns import patterns
+from xmfactor.model.loadings import patterns
 from xmfactor.model.source import Source
 from xmfactor.modes import labelled
 from xmfactor.modes.analysis import Analysis
@@ -24,12 +24,12 @@ from xmfactor.prepare.labels import Frame
 class ModeMethods(Holder):
     @property
     def analysis(self) -> Analysis:
-        """Modes and oscillations as plain arrays. Like ``record``, for the package's own layers."""
-        return self._cached(Analysis, lambda: Analysis(FactorSpace(self.record).components()))
+        """Modes and oscillations as plain arrays. Like ``state``, for the package's own layers."""
+        return self._cached(Analysis, lambda: Analysis(FactorSpace(self.state).components()))
 
     def patterns(self) -> xr.DataArray:
         """Each factor's map, in input units per standard deviation of it. NaN where masked."""
-        return patterns(self.record)
+        return patterns(self.state)
 
     def modes(
         self,
@@ -62,14 +62,14 @@ class ModeMethods(Holder):
         frame, factors = self._flat_factors(data)
         label = labelled.Labeller(frame)
         series = self.analysis.components.apply(modes.combination, factors)
-        own = labelled.Labeller(self.record.frame)
+        own = labelled.Labeller(self.state.frame)
         variables = {
             "pattern": labelled.pattern_variable(
-                own, self.record, modes.combination.patterns, "mode"
+                own, self.state, modes.combination.patterns, "mode"
             ),
             **labelled.mode_variables(label, modes, series),
         }
-        history = f"xmfactor: {self.record.history}.modes(by={by!r})"
+        history = f"xmfactor: {self.state.history}.modes(by={by!r})"
         return label.dataset(variables, by=by, history=history)
 
     def mode_field(
@@ -90,14 +90,14 @@ class ModeMethods(Holder):
         labels = sorted({check_count("modes", n) for n in np.ravel(np.array(modes, object))})
         if not labels:
             raise InputError("modes is empty. Give the label of at least one, such as [1].")
-        record, chosen = self.record, np.array(labels) - 1
+        state, chosen = self.state, np.array(labels) - 1
         found = self.analysis.modes(by, labels[-1]).combination
         frame, factors = self._flat_factors(data)
         part = self.analysis.components.apply(found, factors)[..., chosen] @ found.patterns[chosen]
-        part = part.reshape(*part.shape[:2], *record.rank)
-        values = transform.synthesize(record, part, None, lazy.chunks_of(None, frame.shape))
+        part = part.reshape(*part.shape[:2], *state.rank)
+        values = transform.synthesize(state, part, None, lazy.chunks_of(None, frame.shape))
         name = f"mode{'s' * (len(labels) > 1)} {', '.join(map(str, labels))} of {frame.title}"
-        return frame.field(values, name, f"{record.history}.mode_field({labels}, by={by!r})", True)
+        return frame.field(values, name, f"{state.history}.mode_field({labels}, by={by!r})", True)
 
     def oscillations(self, *, data: xr.Dataset | xr.DataArray | None = None) -> xr.Dataset:
         """The cycles in which one pattern turns into another, if any stand out from red noise.
@@ -116,19 +116,19 @@ class ModeMethods(Holder):
             field is amplitude * (cos(phase) * first pattern + sin(phase) * second pattern).
         """
         frame, factors = self._flat_factors(data)
-        label, own = labelled.Labeller(frame), labelled.Labeller(self.record.frame)
+        label, own = labelled.Labeller(frame), labelled.Labeller(self.state.frame)
         stages = self.analysis.stage_patterns
         variables = {
             **labelled.oscillation_variables(label, self.analysis, factors),
-            "pattern": labelled.pattern_variable(own, self.record, stages, "oscillation stage"),
+            "pattern": labelled.pattern_variable(own, self.state, stages, "oscillation stage"),
         }
-        return label.dataset(variables, history=f"xmfactor: {self.record.history}.oscillations()")
+        return label.dataset(variables, history=f"xmfactor: {self.state.history}.oscillations()")
 
     def _flat_factors(self, data: xr.Dataset | xr.DataArray | None) -> tuple[Frame, Array]:
         """The labels and the ``(member, time, factor)`` values of ``data``, or of the record."""
-        record = self.record
-        frame, factors = record.frame, record.arrays["factors"]
+        state = self.state
+        frame, factors = state.frame, state.arrays["factors"]
         if data is not None:
-            field, ticks = transform.modelled_series(record, Source.like(data, record))
-            frame, factors = field.frame, transform.factors_of(record, field, ticks)
-        return frame, factors.reshape(*factors.shape[:2], record.rank[0] * record.rank[1])
+            field, step_numbers = transform.modelled_series(state, Source.like(data, state))
+            frame, factors = field.frame, transform.factors_of(state, field, step_numbers)
+        return frame, factors.reshape(*factors.shape[:2], state.rank[0] * state.rank[1])

@@ -13,10 +13,9 @@ from xmfactor.api.forecast_methods import ForecastMethods
 from xmfactor.api.mode_methods import ModeMethods
 from xmfactor.errors import InputError, check_choice, check_level
 from xmfactor.model import transform
-from xmfactor.model.patterns import loading_errors
-from xmfactor.model.rotation import rotated
+from xmfactor.model.loadings import loading_errors, rotated
 from xmfactor.model.schema import DIAGNOSTICS
-from xmfactor.model.source import Source, ticks_for
+from xmfactor.model.source import Source, step_numbers_for
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.passes import lazy
 from xmfactor.passes.regions import Values
@@ -39,27 +38,27 @@ class FactorFit(ModeMethods, ForecastMethods):
     @property
     def row_loadings(self) -> xr.DataArray:
         """A, as ``(row_dim, row_factor)``: orthonormal columns in the weighted space."""
-        return self.record.labelled("row_loadings")
+        return self.state.labelled("row_loadings")
 
     @property
     def col_loadings(self) -> xr.DataArray:
         """P, as ``(col_dim, col_factor)``: orthonormal columns in the weighted space."""
-        return self.record.labelled("col_loadings")
+        return self.state.labelled("col_loadings")
 
     @property
     def factors(self) -> xr.DataArray:
         """X, denoised, as ``(time_dim, row_factor, col_factor)``. NaN at empty steps."""
-        return self.record.labelled("factors")
+        return self.state.labelled("factors")
 
     @property
     def rank(self) -> Rank:
         """The number of row factors and of column factors."""
-        return self.record.rank
+        return self.state.rank
 
     @property
     def noise_rank(self) -> Rank:
         """The number of rows and columns of strong white noise that were filtered out."""
-        return self.record.settings.noise_rank
+        return self.state.settings.noise_rank
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
@@ -68,13 +67,13 @@ class FactorFit(ModeMethods, ForecastMethods):
         The shares add up to one less the share of the residuals, and are in proportion to the
         variance of each factor's part of the common component.
         """
-        return self.record.labelled("explained_variance_ratio")
+        return self.state.labelled("explained_variance_ratio")
 
     @property
     def diagnostics(self) -> xr.Dataset:
         """Eigenvalues of M and S, the rank's path and the convergence. Rules are in ``attrs``."""
-        dataset = self.record.dataset(DIAGNOSTICS)
-        return dataset.assign_attrs(saved_fit.settings_attrs(self.record))
+        dataset = self.state.dataset(DIAGNOSTICS)
+        return dataset.assign_attrs(saved_fit.settings_attrs(self.state))
 
     @property
     def plot(self) -> FitPlots:
@@ -92,7 +91,7 @@ class FactorFit(ModeMethods, ForecastMethods):
 
         For seasonal differences it reads the training data, as ``residuals()`` does.
         """
-        differenced = self.record.time_plan.pairs
+        differenced = self.state.time_plan.pairs
         source = self._training("reconstruct() of seasonal differences") if differenced else None
         return self._as_field(
             self._reconstruction(source), "reconstruction", "reconstruct()", False
@@ -104,7 +103,7 @@ class FactorFit(ModeMethods, ForecastMethods):
         It reads the training data, and raises ``InputError`` if that has changed since the fit.
         """
         source = self._training("residuals()")
-        observed = lazy.take(source.field.values, self.record.time_plan.covered, 1)
+        observed = lazy.take(source.field.values, self.state.time_plan.covered, 1)
         residual = observed - self._reconstruction(source)
         return self._as_field(residual, "residual", "residuals()", True)
 
@@ -114,10 +113,12 @@ class FactorFit(ModeMethods, ForecastMethods):
         A fit of seasonal differences drops the first period of ``data``, unless the end of the
         training data supplies the period before it.
         """
-        source = Source.like(data, self.record)
-        record = self.record
-        series, ticks = transform.modelled_series(record, source)
-        return record.labelled("factors", transform.factors_of(record, series, ticks), series.frame)
+        source = Source.like(data, self.state)
+        state = self.state
+        series, step_numbers = transform.modelled_series(state, source)
+        return state.labelled(
+            "factors", transform.factors_of(state, series, step_numbers), series.frame
+        )
 
     def inverse_transform(
         self, factors: xr.DataArray, *, history: xr.Dataset | xr.DataArray | None = None
@@ -129,19 +130,21 @@ class FactorFit(ModeMethods, ForecastMethods):
             history: For a fit of seasonal differences, raw data that holds the steps one period
                 earlier. By default the training data, and beyond it the result itself.
         """
-        record = self.record
-        frame, values = transform.open_factors(factors, record)
-        ticks = ticks_for(record, frame)
+        state = self.state
+        frame, values = transform.open_factors(factors, state)
+        step_numbers = step_numbers_for(state, frame)
         chunks = lazy.chunks_of(None, frame.shape)
         if factors.chunks or (self.source and not isinstance(self.source.field.values, np.ndarray)):
             chunks = lazy.step_chunks(frame.shape)
-        result = transform.synthesize(record, values, ticks, chunks)
-        if record.time_plan.pairs:
+        result = transform.synthesize(state, values, step_numbers, chunks)
+        if state.time_plan.pairs:
             source = (
-                self._starts_for(frame, ticks) if history is None else Source.like(history, record)
+                self._starts_for(frame, step_numbers)
+                if history is None
+                else Source.like(history, state)
             )
-            result = transform.undifferenced(record, result, frame, ticks, source)
-        history_line = f"{record.history}.inverse_transform()"
+            result = transform.undifferenced(state, result, frame, step_numbers, source)
+        history_line = f"{state.history}.inverse_transform()"
         return frame.field(result, f"reconstruction of {frame.title}", history_line, False)
 
     def loading_errors(
@@ -159,19 +162,19 @@ class FactorFit(ModeMethods, ForecastMethods):
                 holds for both.
         """
         check_choice("residuals", residuals, ("red", "white"))
-        return loading_errors(self.record, check_level("level", level), residuals == "red")
+        return loading_errors(self.state, check_level("level", level), residuals == "red")
 
     def rotate(self) -> FactorFit:
         """A fit with varimax-rotated row and column loadings, and the same common component."""
-        return FactorFit(rotated(self.record), self.source)
+        return FactorFit(rotated(self.state), self.source)
 
     def summary(self) -> Summary:
         """What was found and how it was chosen, as text."""
-        return summarize(self.record, self.analysis)
+        return summarize(self.state, self.analysis)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything that ``save`` writes."""
-        return saved_fit.to_dataset(self.record)
+        return saved_fit.to_dataset(self.state)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Write one NetCDF file, or a Zarr store if ``path`` ends in ``.zarr``.
@@ -185,7 +188,7 @@ class FactorFit(ModeMethods, ForecastMethods):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return html_repr(self.record, self.analysis)
+        return html_repr(self.state, self.analysis)
 
     def _training(self, what: str) -> Source:
         if self.source is None:
@@ -196,28 +199,28 @@ class FactorFit(ModeMethods, ForecastMethods):
             )
         return self.source.checked()
 
-    def _synthesis(self, with_baseline: bool) -> Values:
-        record, source = self.record, self.source
-        like = lazy.take(source.field.values, record.time_plan.covered, 1) if source else None
-        ticks = record.time_plan.ticks if with_baseline else None
-        chunks = lazy.chunks_of(like, record.frame.shape)
-        return transform.synthesize(record, record.arrays["factors"], ticks, chunks)
+    def _synthesis(self, with_climatology: bool) -> Values:
+        state, source = self.state, self.source
+        like = lazy.take(source.field.values, state.time_plan.covered, 1) if source else None
+        step_numbers = state.time_plan.step_numbers if with_climatology else None
+        chunks = lazy.chunks_of(like, state.frame.shape)
+        return transform.synthesize(state, state.arrays["factors"], step_numbers, chunks)
 
-    def _starts_for(self, frame: Frame, ticks: Array) -> Source | None:
+    def _starts_for(self, frame: Frame, step_numbers: Array) -> Source | None:
         """The training data, unless its last period, which the fit holds, is all that is needed."""
-        later = ticks[0] > self.record.time_plan.clock.ticks[-1]
-        if self.source is None or (later and transform.continues(self.record, frame, ticks)):
+        later = step_numbers[0] > self.state.time_plan.time_axis.step_numbers[-1]
+        if self.source is None or (later and transform.continues(self.state, frame, step_numbers)):
             return None
         return self.source.checked()
 
     def _reconstruction(self, source: Source | None) -> Values:
-        time_plan = self.record.time_plan
+        time_plan = self.state.time_plan
         if source is None or not time_plan.pairs:
             return self._synthesis(True)
         return self._synthesis(True) + source.starting_values(time_plan.pairs[1], time_plan)
 
     def _as_field(self, values: Values, kind: str, call: str, anomaly: bool) -> xr.DataArray:
-        frame = self.record.frame
+        frame = self.state.frame
         return frame.field(
-            values, f"{kind} of {frame.title}", f"{self.record.history}.{call}", anomaly
+            values, f"{kind} of {frame.title}", f"{self.state.history}.{call}", anomaly
         )

@@ -18,7 +18,7 @@ from xmfactor.passes.regions import Values
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.pipeline import prepare
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
 
 _HELD_ELEMENTS = 2**23
@@ -29,7 +29,7 @@ _COMPRESSED_SIDE = 12
 def lagged_covariance(field: Field, lag: int) -> xr.DataArray:
     """Cov(y_t, y_{t-lag}) of every cell with every other, about each cell's mean, divided by T."""
     frame, lag = field.frame, check_count("lag", lag, 0)
-    present, past = Lags.of(Clock.of(frame.time).ticks, lag).pairs(lag)
+    present, past = Lags.of(TimeAxis.of(frame.time).step_numbers, lag).pairs(lag)
     if not len(present):
         raise InputError(
             f"No two of the {frame.shape[1]} steps lie {lag} apart. Use a smaller lag."
@@ -71,17 +71,17 @@ def white_noise_test(
     check_level("level", level)
     frame, values = field.frame, field.values
     check_field_size(frame.shape)
-    time_plan = TimePlan(Clock.of(frame.time), None, None, False)
-    steps = Lags.of(time_plan.ticks, check_count("lags", lags), frame.shape[0])
+    time_plan = TimePlan(TimeAxis.of(frame.time), None, None, False)
+    steps = Lags.of(time_plan.step_numbers, check_count("lags", lags), frame.shape[0])
     time_plan.check_enough(steps, frame.time)
     if values.size <= _HELD_ELEMENTS:
         values = lazy.load(Reader(values))
     areas = np.ones(frame.shape[2:])
-    baseline, anomalies = prepare(Reader(values), time_plan, steps, areas, False, np.float64)
+    climatology, anomalies = prepare(Reader(values), time_plan, steps, areas, False, np.float64)
     time_plan.check_enough(anomalies.lags, frame.time)
     limit = capacity(test, anomalies.lags)
     if values.size <= _HELD_ELEMENTS:
-        series, tested = anomalies.gather()[:, baseline.observed], "cells"
+        series, tested = anomalies.gather()[:, climatology.observed], "cells"
     else:
         series, tested = _compressed(anomalies), "leading rows and columns"
     if series.shape[1] > limit:
@@ -110,4 +110,6 @@ def _compressed(anomalies: Anomalies, count: int = _COMPRESSED_SIDE) -> Array:
         row_spectrum(series.reshape(-1, series.shape[2]), count).vectors[:, :count]
         for series in (anomalies.sample.swapaxes(1, 2), anomalies.sample)
     )
-    return flatten(filter_steps(anomalies.reader, anomalies.cleaner, (rows, cols))[anomalies.valid])
+    return flatten(
+        filter_steps(anomalies.reader, anomalies.preprocessor, (rows, cols))[anomalies.valid]
+    )

@@ -18,16 +18,16 @@ AROUND = np.array([(row, col) for row in (0, -1, 1) for col in (0, -1, 1)])
 """The offsets of a cell's neighbourhood, with the cell itself first."""
 
 
-def mean_weights(ticks: Array, now: int) -> Array:
+def mean_weights(step_numbers: Array, now: int) -> Array:
     """``(mean, step)``: the weight of each step in the running means at ``now``."""
-    age, decays = now - ticks, DECAYS[:, None]
+    age, decays = now - step_numbers, DECAYS[:, None]
     return (1 - decays) * decays ** np.clip(age, 0, REMEMBERED) * ((age >= 0) & (age < REMEMBERED))
 
 
 def running_means(series: Array, lags: Lags) -> Array:
     """``(mean, step, series)`` for ``(step, series)``. A missing step counts as zero."""
     means = (1 - DECAYS)[:, None, None] * series
-    line = lags.ticks + lags.members * (int(np.ptp(lags.ticks)) + REMEMBERED + 1)
+    line = lags.step_numbers + lags.members * (int(np.ptp(lags.step_numbers)) + REMEMBERED + 1)
     # A prefix scan: each round doubles the number of steps that a mean covers.
     for shift in 2 ** np.arange(int(min(len(series), REMEMBERED)).bit_length()):
         gaps = np.minimum(line[shift:] - line[:-shift], 2 * REMEMBERED)

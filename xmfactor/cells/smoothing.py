@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.cells.baseline import Baseline, Regressors, Tally, fit_cells, tally
+from xmfactor.cells.climatology import Climatology, Regressors, Tally, fit_cells, tally
 from xmfactor.numerics.types import Array
 
 _CANDIDATES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
@@ -65,7 +65,7 @@ def held_out_harmonics(
         others = sum(tallies[:number] + tallies[number + 1 :], Tally())
         for error, harmonics in zip(errors, candidates, strict=True):
             cells = fit_cells(others, n_seasons, 0.0, harmonics)
-            normal = Baseline(cells.levels, cells.slope, cells.n, cells.n, cells.cycle)
+            normal = Climatology(cells.levels, cells.slope, cells.n, cells.n, cells.cycle)
             missed = series[:, steps] - normal.expected(regressors.at(steps))[:, 0]
             error += np.nansum(missed**2, axis=(0, 1))
     varies = (errors[0] > 0) & (np.fmax.reduce(series, (0, 1)) > np.fmin.reduce(series, (0, 1)))

@@ -105,12 +105,12 @@ def forecast(args: Namespace) -> None:
 def _frames(saved: FactorFit | JointFit) -> dict[str, Frame]:
     """Each variable's labels, by its name in a joint fit."""
     if isinstance(saved, FactorFit):
-        return {"": saved.record.input_frame}
-    return {each.name: each.records[0].input_frame for each in saved.joint.variables}
+        return {"": saved.state.input_frame}
+    return {each.name: each.states[0].input_frame for each in saved.joint.variables}
 
 
 def _title(saved: FactorFit | JointFit) -> str:
-    return saved.record.frame.title if isinstance(saved, FactorFit) else saved.joint.title
+    return saved.state.frame.title if isinstance(saved, FactorFit) else saved.joint.title
 
 
 def _histories(files: Files, args: Namespace, frames: dict[str, Frame]) -> dict[str, xr.DataArray]:
@@ -143,7 +143,7 @@ def modes(args: Namespace) -> None:
     if args.plot is not None:
         _draw(lambda: result.plot.modes(args.n, by=args.by), args.plot)
     if args.output is None:
-        frame = result.record.frame if isinstance(result, FactorFit) else result.joint.frame
+        frame = result.state.frame if isinstance(result, FactorFit) else result.joint.frame
         shared = found if isinstance(found, xr.Dataset) else found.to_dataset()
         show(modes_table(shared, frame, _title(result)))
 

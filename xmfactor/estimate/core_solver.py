@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.estimate.digest import SIZE
 from xmfactor.estimate.iteration import Stop
 from xmfactor.estimate.options import ForecastRule, Options
+from xmfactor.estimate.reduced import SIZE
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
@@ -31,9 +31,9 @@ _PRECISION = 0.3
 
 def suits_core(options: Options) -> bool:
     """The other rules and methods look at whole spectra, and a given ``tol`` asks for digits."""
-    by_digest = options.rank is None or isinstance(options.rank, tuple | ForecastRule)
+    by_reduced_field = options.rank is None or isinstance(options.rank, tuple | ForecastRule)
     plain = options.method == "iterative" and options.robust and options.tol is None
-    return by_digest and plain and options.noise_rank == "auto"
+    return by_reduced_field and plain and options.noise_rank == "auto"
 
 
 def is_long_vector(grid: tuple[int, ...]) -> bool:

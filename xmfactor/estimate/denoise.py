@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.estimate.digest import FOLDS
 from xmfactor.estimate.options import Options, check_noise_room
 from xmfactor.estimate.rank.ratio import STREAMED_EIGENVALUES
+from xmfactor.estimate.reduced import FOLDS
 from xmfactor.numerics import moments
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import Spectra, flatten, ratio_rank, remove_span, spectrum

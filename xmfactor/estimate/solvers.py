@@ -111,7 +111,7 @@ def solve(field: Anomalies, plan: SolverPlan, options: Options, mean: Array) -> 
         view, loadings, settled = stream(field, solver == "exact", options, mean, stop)
     denoising = find_filters(view, loadings.pair(view), options)
     if isinstance(view, ExactCross):
-        factors = filter_steps(field.reader, field.cleaner, denoising.filters)[field.valid]
+        factors = filter_steps(field.reader, field.preprocessor, denoising.filters)[field.valid]
     else:
         factors = view.core(*denoising.filters)
     return Solution(solver, view, loadings, denoising, factors, settled)

@@ -8,8 +8,8 @@ import numpy as np
 
 from xmfactor.forecast.probes import Probes
 from xmfactor.forecast.replay import Case
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.passes.memory import require_memory
 
@@ -29,11 +29,11 @@ class Archive:
         self._source = source
         self.forecasts, self.observed = np.full((models, *sizes), np.nan), np.full(sizes, np.nan)
 
-    def add(self, origin: int, step: int, case: Case, record: Record, probes: Probes) -> None:
-        time_plan = record.time_plan
-        level = record.baseline.expected(time_plan.regressors(case.chain)).sum(axis=0)
+    def add(self, origin: int, step: int, case: Case, state: FitState, probes: Probes) -> None:
+        time_plan = state.time_plan
+        level = state.climatology.expected(time_plan.regressors(case.chain)).sum(axis=0)
         if time_plan.pairs:
-            (start,) = locate(time_plan.before(case.chain[-1:]), self._source.ticks)
+            (start,) = locate(time_plan.before(case.chain[-1:]), self._source.step_numbers)
             values = self._source.field.values[:, start]
             level = level + (np.asarray(values) if start >= 0 else np.nan)
         if probes.index is None:

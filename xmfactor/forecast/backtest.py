@@ -21,7 +21,6 @@ from xmfactor.errors import (
 )
 from xmfactor.estimate.options import METHODS, Method
 from xmfactor.forecast.archive import Archive
-from xmfactor.forecast.area import Area, describe, index_weights, membership
 from xmfactor.forecast.dynamics import KINDS, Kind
 from xmfactor.forecast.joint import entrants
 from xmfactor.forecast.probes import Probes
@@ -29,9 +28,10 @@ from xmfactor.forecast.replay import Case, Entrant, Replay
 from xmfactor.forecast.rivals import RIVALS, Rival
 from xmfactor.forecast.score_table import Outcome, labelled
 from xmfactor.forecast.scores import Scores
+from xmfactor.model.area import Area, describe, index_weights, membership
 from xmfactor.model.joint import Joint
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.memory import require_memory
@@ -41,9 +41,9 @@ from xmfactor.passes.workers import single_threaded_blas
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 
-Fitter = Callable[[list[Field], Method], Record | Joint]
+Fitter = Callable[[list[Field], Method], FitState | Joint]
 """Fits one field, or the parts of a joint fit."""
 
 
@@ -92,8 +92,11 @@ def backtest(
 def _stage(runs: list[_Run], origins: Array, fitter: Fitter, kind: Kind, bar: Progress) -> None:
     """Fit on the steps up to the first of ``origins``, and score the forecasts from each."""
     training = [run.source.field.at(np.arange(origins[0] + 1)) for run in runs]
-    ticks, longest = runs[0].source.ticks, runs[0].outcome.leads[-1]
-    needed = [run.source.at(np.flatnonzero(ticks <= ticks[origins[-1]] + longest)) for run in runs]
+    step_numbers, longest = runs[0].source.step_numbers, runs[0].outcome.leads[-1]
+    needed = [
+        run.source.at(np.flatnonzero(step_numbers <= step_numbers[origins[-1]] + longest))
+        for run in runs
+    ]
     by_method = [
         entrants(fit, needed, kind) if isinstance(fit, Joint) else [Entrant.alone(fit, kind)]
         for fit in (fitter(training, method) for method in runs[0].methods)
@@ -107,14 +110,14 @@ class _Run:
 
     def __init__(self, subject: Subject, design: Design, small: bool) -> None:
         field, weights, self._region = subject
-        frame, clock = field.frame, Clock.of(field.frame.time)
+        frame, time_axis = field.frame, TimeAxis.of(field.frame.time)
         methods = _names("methods", design.methods, METHODS)
         baselines = _names("baselines", design.baselines, RIVALS)
         check_choice("dynamics", design.dynamics, KINDS)
         check_count("n_eofs", design.n_eofs)
         if not methods:
             raise InputError("methods is empty: name at least one, such as 'iterative'.")
-        leads = _leads(design.steps, int(np.ptp(clock.ticks)))
+        leads = _leads(design.steps, int(np.ptp(time_axis.step_numbers)))
         origins = np.arange(_first_origin(design.start, frame, int(leads[0])), frame.shape[1] - 1)
         self._rivals: list[Any] = list(dict.fromkeys(["climatology", *baselines]))
         self._areas = cell_weights(weights, frame)
@@ -130,11 +133,11 @@ class _Run:
         )
         if not isinstance(field.values, np.ndarray) and small:
             field = Field(frame, lazy.load(Reader(field.values)))
-        self.source, self._design = Source(field, clock.ticks, False), design
+        self.source, self._design = Source(field, time_axis.step_numbers, False), design
         of_index = self._region is not None
         self.outcome = Outcome(
             frame,
-            clock,
+            time_axis,
             [*self._rivals, *methods],
             leads,
             origins,
@@ -157,22 +160,26 @@ class _Run:
         return labelled(self.outcome, self._shown, attrs)
 
     def score(self, origins: Array, fits: list[Entrant], needed: Source, bar: Progress) -> None:
-        outcome, ticks, records = self.outcome, self.source.ticks, [fit.record for fit in fits]
-        outcome.ranks[:, origins - outcome.origins[0]] = [[record.rank] for record in records]
-        weights = None if self._region is None else index_weights(records[0], self._region)
-        probes = Probes.of(records[0], weights)
+        outcome, step_numbers, states = (
+            self.outcome,
+            self.source.step_numbers,
+            [fit.state for fit in fits],
+        )
+        outcome.ranks[:, origins - outcome.origins[0]] = [[state.rank] for state in states]
+        weights = None if self._region is None else index_weights(states[0], self._region)
+        probes = Probes.of(states[0], weights)
         replay = Replay(fits, needed, probes, self._rivals, self._design.n_eofs)
         done = origins[0]
         # The products are of single maps: more threads would only spin.
         with single_threaded_blas():
-            for case in replay.cases(ticks[origins], outcome.leads):
-                origin = int(np.searchsorted(ticks, case.origin))
-                self._add(origin - outcome.origins[0], case, records[0], probes)
+            for case in replay.cases(step_numbers[origins], outcome.leads):
+                origin = int(np.searchsorted(step_numbers, case.origin))
+                self._add(origin - outcome.origins[0], case, states[0], probes)
                 bar.advance(origin - done)
                 done = origin
         bar.advance(origins[-1] + 1 - done)
 
-    def _add(self, origin: int, case: Case, record: Record, probes: Probes) -> None:
+    def _add(self, origin: int, case: Case, state: FitState, probes: Probes) -> None:
         scores, archive = self.outcome.scores, self.outcome.archive
         step = int(np.searchsorted(self.outcome.leads, case.chain[0] - case.origin))
         weights = self._areas.flat[probes.cells] if probes.index is None else np.ones(1)
@@ -184,7 +191,7 @@ class _Run:
             else:
                 scores.add(step, origin, expected[..., None], found[..., None])
         if archive:
-            archive.add(origin, step, case, record, probes)
+            archive.add(origin, step, case, state, probes)
 
 
 def _leads(steps: int | Sequence[int], span: int) -> Array:

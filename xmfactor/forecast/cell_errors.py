@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xmfactor.cells.baseline import Cells
+from xmfactor.cells.climatology import Cells
 from xmfactor.errors import warn
 from xmfactor.forecast.error_model import ErrorModel, Spread, Uncertainty
 from xmfactor.model.forecast_arrays import BYTE_UNIT
@@ -21,19 +21,19 @@ _STAND_IN_STEPS = 64
 
 def count_sources(model: ErrorModel) -> int:
     """How many standard normal values make one field."""
-    banked = model.record.arrays.get("bank_position", range(_STAND_IN_STEPS))
+    banked = model.state.arrays.get("bank_position", range(_STAND_IN_STEPS))
     return model.components.series.shape[1] + len(banked)
 
 
 def bands(model: ErrorModel, depth: int = 0) -> list[Cells]:
     """Bands of rows in which the sources, and ``depth`` more maps, take little memory."""
-    n_rows, n_cols = model.record.frame.shape[2:]
+    n_rows, n_cols = model.state.frame.shape[2:]
     height = regions.REGION_BYTES // (16 * n_cols * (count_sources(model) + depth))
     return [(rows, slice(0, n_cols)) for rows in regions.slices(regions.even(n_rows, height))]
 
 
 def caution_without_bank(model: ErrorModel) -> None:
-    if "bank_anomaly" not in model.record.arrays:
+    if "bank_anomaly" not in model.state.arrays:
         warn(
             "This fit was saved before fits kept how their residuals vary together, so those are "
             "taken as independent, and the spread of an area mean is too small. Refit it."
@@ -44,7 +44,7 @@ class CellErrors:
     """``cells`` is two slices, or two arrays that list the cells' rows and columns."""
 
     def __init__(self, model: ErrorModel, cells: tuple[Any, Any]) -> None:
-        series, arrays = model.components.series, model.record.arrays
+        series, arrays = model.components.series, model.state.arrays
         self._model, self._cells = model, cells
         self.patterns = model.components.maps(np.eye(series.shape[1]), cells)
         self._remainder = model.remainder[cells]
@@ -68,7 +68,7 @@ class CellErrors:
         The remainder has a single map here, which ``bank`` spreads over its sources.
         """
         horizon = errors.horizon
-        for step, part in enumerate(self._model.cycle.part(horizon.ticks)):
+        for step, part in enumerate(self._model.cycle.part(horizon.step_numbers)):
             left = self._remainder * (1 - self._memory ** horizon.leads[step])
             left = np.sqrt(errors.remainder_scales[step] * left)
             maps = np.concatenate([np.tensordot(errors.roots[step], self.patterns, 1), left[None]])
@@ -91,8 +91,8 @@ class CellErrors:
 
     def bank(self) -> Array:
         """``(source, row, column)``: real fields less their components, of unit length per cell."""
-        record, components, cells = self._model.record, self._model.components, self._cells
-        arrays = record.arrays
+        state, components, cells = self._model.state, self._model.components, self._cells
+        arrays = state.arrays
         if "bank_anomaly" in arrays:
             steps = np.unravel_index(arrays["bank_position"], arrays["factors"].shape[:2])
             fields = arrays["bank_anomaly"][:, *cells] * arrays["anomaly_deviation"][cells]
@@ -100,7 +100,7 @@ class CellErrors:
             series = components.at(steps, arrays["factors"][steps])
             fields -= np.tensordot(series, self.patterns, 1)
         else:
-            shape = _STAND_IN_STEPS, record.frame.shape[3]
+            shape = _STAND_IN_STEPS, state.frame.shape[3]
             rows = range(cells[0].start, cells[0].stop)
             fields = np.stack([np.random.default_rng(r).standard_normal(shape) for r in rows], 1)
         length = np.sqrt(np.sum(fields**2, axis=0))
@@ -121,7 +121,7 @@ class IndexErrors:
     def spread(self, errors: Uncertainty) -> Spread:
         horizon = errors.horizon
         # A backtest asks again and again for the same leads and seasons.
-        key = np.append(horizon.leads, self._model.cycle.part(horizon.ticks)).tobytes()
+        key = np.append(horizon.leads, self._model.cycle.part(horizon.step_numbers)).tobytes()
         if key not in self._known:
             self._known[key] = self._sums(errors)
         patterns, remainder, skew = self._known[key]
@@ -134,7 +134,7 @@ class IndexErrors:
         # The skewness is taken without the passing scales, so that it can be kept.
         errors = errors._replace(roots=model.usual_roots(errors.horizon.leads))
         patterns, loads = np.zeros((steps, count)), np.zeros((steps, count_sources(model)))
-        sums, parts = np.zeros((2, steps)), model.cycle.part(errors.horizon.ticks)
+        sums, parts = np.zeros((2, steps)), model.cycle.part(errors.horizon.step_numbers)
         for cells in bands(model):
             if not (weights := self._weights[cells]).any():
                 continue

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xmfactor.cells.baseline import Cells
-from xmfactor.model.record import Record
+from xmfactor.cells.climatology import Cells
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import flatten, positive_signs, spectrum
 from xmfactor.numerics.types import Array, Pair
@@ -33,10 +33,10 @@ class Components:
     """Whether other fits have a part in the series, so that the factors alone do not give them."""
 
     @classmethod
-    def of(cls, record: Record) -> Components:
-        factors, lags = record.known_factors()
+    def of(cls, state: FitState) -> Components:
+        factors, lags = state.known_factors()
         axes = leading_axes(flatten(factors))
-        return cls(flatten(factors) @ axes, lags, axes, record.loadings, record.known)
+        return cls(flatten(factors) @ axes, lags, axes, state.loadings, state.known)
 
     def of_factors(self, factors: Array) -> Array:
         """From ``(..., row factor, column factor)`` to ``(..., component)``, by least squares."""

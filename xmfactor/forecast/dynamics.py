@@ -44,12 +44,12 @@ class Dynamics:
     def run(self, recent: Array, horizon: int) -> Array:
         """Carry on from ``recent``, shaped ``(member, step, factor)`` with NaN for unknown."""
         members, steps, count = recent.shape
-        state, path = np.zeros((members, len(self.slopes))), []
+        initial, path = np.zeros((members, len(self.slopes))), []
         for step in range(steps + horizon):
-            value = state @ self.slopes
+            value = initial @ self.slopes
             if step < steps:
                 value = np.where(np.isnan(recent[:, step]), value, recent[:, step])
-            state = np.hstack([value, state])[:, : len(self.slopes)]
+            initial = np.hstack([value, initial])[:, : len(self.slopes)]
             path.append(value)
         return np.reshape(path[steps:], (horizon, members, count)).swapaxes(0, 1)
 
@@ -169,7 +169,9 @@ def fit_dynamics(factors: Array, lags: Lags, kind: Kind) -> Dynamics:
     slopes = models[name](whole)
     slopes, noise = slopes if kind == "ar" else _stable(slopes), errors.T @ errors / len(errors)
     draft = Dynamics(name, slopes, noise, np.ones(1))
-    widening = _widening(draft, held_out(models[name]), errors, lags.ticks[np.concatenate(folds)])
+    widening = _widening(
+        draft, held_out(models[name]), errors, lags.step_numbers[np.concatenate(folds)]
+    )
     return Dynamics(name, slopes, noise * unit**2, widening)
 
 
@@ -243,18 +245,18 @@ def _matrix_ar(rank: Rank, sums: _Sums) -> Array:
 def _forecast_errors(slopes: Array, series: Array, past: Array, held: Array, lags: Lags) -> Array:
     """Sums and counts of squared errors, by lead, of forecasts from just before ``held``."""
     held = held[:: len(held) // 400 + 1]
-    state, sums = past[held, : len(slopes)], np.zeros((2, _HORIZON))
+    initial, sums = past[held, : len(slopes)], np.zeros((2, _HORIZON))
     following = np.full(len(series) + 1, -1)
     following[lags.pairs(1)[1]] = lags.pairs(1)[0]
     for lead in range(_HORIZON):
-        value = state @ slopes
+        value = initial @ slopes
         value = np.clip(value, -1e6, 1e6)  # an explosive candidate must lose, not overflow
         sums[:, lead] = np.sum((series[held] - value)[held >= 0] ** 2), np.sum(held >= 0)
-        state, held = np.hstack([value, state])[:, : len(slopes)], following[held]
+        initial, held = np.hstack([value, initial])[:, : len(slopes)], following[held]
     return sums
 
 
-def _widening(dynamics: Dynamics, by_lead: Array, errors: Array, ticks: Array) -> Array:
+def _widening(dynamics: Dynamics, by_lead: Array, errors: Array, step_numbers: Array) -> Array:
     """By how much the model's own error variances fall short of the held-out ones.
 
     Errors in the coefficients and in the mean build up with the lead. And the future resembles
@@ -270,7 +272,7 @@ def _widening(dynamics: Dynamics, by_lead: Array, errors: Array, ticks: Array) -
     held_out = np.maximum(by_lead[0] / np.maximum(by_lead[1], 1), own)
     # Measured against each direction's own variance, so that small patterns count too.
     sizes = np.mean(principal_scores(errors) ** 2, axis=1) if errors.any() else np.ones(len(errors))
-    recent = sizes[ticks >= np.quantile(ticks, 0.75)].mean()
+    recent = sizes[step_numbers >= np.quantile(step_numbers, 0.75)].mean()
     return (held_out + from_mean) / own * max(recent, 1)
 
 

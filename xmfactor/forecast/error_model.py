@@ -11,9 +11,9 @@ import numpy as np
 
 from xmfactor.forecast.components import Components
 from xmfactor.forecast.leads import at_lead
-from xmfactor.forecast.origin import State
+from xmfactor.forecast.origin import InitialCondition
 from xmfactor.forecast.volatility import Volatility, seasonal_factors
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
@@ -24,16 +24,20 @@ from xmfactor.time.plan import TimePlan
 class Horizon(NamedTuple):
     """The steps of one forecast."""
 
-    ticks: Array
+    step_numbers: Array
     leads: Array
     earlier: Array
     """For seasonal differences, the step that each is added to. -1 where that is an observation."""
 
     @classmethod
-    def of(cls, time_plan: TimePlan, known: int, ticks: Array) -> Horizon:
-        """The steps at ``ticks``, forecast from data up to the tick ``known``."""
-        earlier = locate(time_plan.before(ticks), ticks) if time_plan.pairs else 0 * ticks - 1
-        return cls(ticks, ticks - known, earlier)
+    def of(cls, time_plan: TimePlan, known: int, step_numbers: Array) -> Horizon:
+        """The steps at ``step_numbers``, forecast from data up to the tick ``known``."""
+        earlier = (
+            locate(time_plan.before(step_numbers), step_numbers)
+            if time_plan.pairs
+            else 0 * step_numbers - 1
+        )
+        return cls(step_numbers, step_numbers - known, earlier)
 
     @property
     def chain_lengths(self) -> Array:
@@ -101,7 +105,7 @@ class ErrorModel:
     anomalies in that season. Each cell's error is then given its season's skewness.
     """
 
-    record: Record
+    state: FitState
     components: Components
     leads: Array
     """Those at which the next four are known, along their first axis."""
@@ -113,12 +117,12 @@ class ErrorModel:
 
     @cached_property
     def cycle(self) -> Cycle:
-        seasonal = "season_spread" in self.record.arrays
-        return Cycle.of(self.record.time_plan) if seasonal else Cycle()
+        seasonal = "season_spread" in self.state.arrays
+        return Cycle.of(self.state.time_plan) if seasonal else Cycle()
 
     @cached_property
     def remainder(self) -> Array:
-        return remainder_variance(self.record, self.components)
+        return remainder_variance(self.state, self.components)
 
     @cached_property
     def _volatility(self) -> Volatility:
@@ -137,23 +141,23 @@ class ErrorModel:
         """For the year and the record as a whole."""
         return at_lead(self._roots[:-1], self.leads, leads, self._roots[-1])
 
-    def uncertainty(self, horizon: Horizon, state: State) -> Uncertainty:
+    def uncertainty(self, horizon: Horizon, initial: InitialCondition) -> Uncertainty:
         leads, tried = horizon.leads, self.leads
         roots = self.usual_roots(leads)
         if self.seasons is not None:
             # The cells' own seasons already hold that of the anomalies, so only the rest is added.
             usual = self._volatility.seasons
             extra = at_lead(self.seasons, tried, leads, usual) - usual
-            roots *= seasonal_factors(extra, self.cycle, horizon.ticks)[:, None]
-            roots *= self._volatility.now(state.series(self.components), state.ticks)
+            roots *= seasonal_factors(extra, self.cycle, horizon.step_numbers)[:, None]
+            roots *= self._volatility.now(initial.series(self.components), initial.step_numbers)
         scales = at_lead(self.remainder_scales, tried, leads, max(self.remainder_scales[-1], 1))
         links = at_lead(self.links, tried, np.arange(1, leads[-1] + 1), self.links[-1])
         return Uncertainty(horizon, roots, scales, np.clip(links, -1, 1))
 
 
-def remainder_variance(record: Record, components: Components) -> Array:
+def remainder_variance(state: FitState, components: Components) -> Array:
     """Each cell's variance outside the components: the residual's, and the lesser factors'."""
-    lesser = record.arrays["factors"][components.known] - components.factors(components.series)
-    rows, cols = record.loadings
+    lesser = state.arrays["factors"][components.known] - components.factors(components.series)
+    rows, cols = state.loadings
     variance = rows**2 @ np.mean(lesser**2, axis=0) @ cols.T**2
-    return variance + record.arrays["residual_deviation"] ** 2
+    return variance + state.arrays["residual_deviation"] ** 2

@@ -12,12 +12,12 @@ from xmfactor.forecast.cell_errors import count_sources
 from xmfactor.forecast.components import Components, leading_axes
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.forecaster import Forecaster, forecaster_for
-from xmfactor.forecast.origin import State
+from xmfactor.forecast.origin import InitialCondition
 from xmfactor.forecast.prediction import Prediction
 from xmfactor.forecast.replay import Entrant
 from xmfactor.model.joint import Joint, anomaly_size
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.model.transform import factors_of, modelled_series
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.linalg import flatten
@@ -42,14 +42,12 @@ class JoinedSeries:
     joint: Joint
     _forecasters: dict[tuple[int, Kind, bool], Forecaster] = field(default_factory=dict)
 
-    def forecaster(self, index: int, kind: Kind, state: State) -> Forecaster:
+    def forecaster(self, index: int, kind: Kind, initial: InitialCondition) -> Forecaster:
         """One part's. Where the other parts are not known at its last step, it is on its own."""
-        joined = self.links_parts and _is_current(state)
+        joined = self.links_parts and _is_current(initial)
         if (key := (index, kind, joined)) not in self._forecasters:
             components = self._components(index) if joined else None
-            self._forecasters[key] = forecaster_for(
-                self.joint.parts[index].record, kind, components
-            )
+            self._forecasters[key] = forecaster_for(self.joint.parts[index].state, kind, components)
         return self._forecasters[key]
 
     @property
@@ -60,9 +58,9 @@ class JoinedSeries:
     def _encoders(self) -> list[Array]:
         """For each part, what takes its flattened factors to its term in the series."""
         each = [
-            _lasting_axes(part.record)
-            * np.sqrt(part.variable.weight / len(part.variable.records))
-            / anomaly_size(part.record)
+            _lasting_axes(part.state)
+            * np.sqrt(part.variable.weight / len(part.variable.states))
+            / anomaly_size(part.state)
             for part in self.joint.parts
         ]
         axes = leading_axes(np.hstack([self._factors(i) @ own for i, own in enumerate(each)]))
@@ -70,7 +68,7 @@ class JoinedSeries:
         return list(map(np.matmul, each, rows))
 
     def _factors(self, index: int) -> Array:
-        return flatten(self.joint.parts[index].record.arrays["factors"][self.joint.known_in(index)])
+        return flatten(self.joint.parts[index].state.arrays["factors"][self.joint.known_in(index)])
 
     @cached_property
     def _series(self) -> Array:
@@ -78,62 +76,66 @@ class JoinedSeries:
 
     def _components(self, index: int) -> Components:
         """The series in the units and on the clock of one part."""
-        joint, record = self.joint, self.joint.parts[index].record
-        series = self._series * anomaly_size(record)
+        joint, state = self.joint, self.joint.parts[index].state
+        series = self._series * anomaly_size(state)
         axes = self._factors(index).T @ series / np.sum(series**2, axis=0)
-        lags = replace(joint.lags, ticks=joint.lags.ticks - joint.offsets[index])
-        return Components(series, lags, axes, record.loadings, joint.known_in(index), True)
+        lags = replace(joint.lags, step_numbers=joint.lags.step_numbers - joint.offsets[index])
+        return Components(series, lags, axes, state.loadings, joint.known_in(index), True)
 
-    def follower(self, known: Sequence[Known]) -> Callable[[int, State], State]:
+    def follower(
+        self, known: Sequence[Known]
+    ) -> Callable[[int, InitialCondition], InitialCondition]:
         """What adds to a part's state the series up to its tick, given all the parts' factors."""
-        steps = self.joint.common([ticks for ticks, _ in known])
-        ticks = known[0][0][steps[0]]
+        steps = self.joint.common([step_numbers for step_numbers, _ in known])
+        step_numbers = known[0][0][steps[0]]
         # Steps that are lacking point to an empty one at the end.
-        series = np.zeros((len(known[0][1]), len(ticks) + 1, self._series.shape[1]))
+        series = np.zeros((len(known[0][1]), len(step_numbers) + 1, self._series.shape[1]))
         for (_, factors), at, encoder in zip(known, steps, self._encoders, strict=True):
             series[:, :-1] += factors[:, at].reshape(len(series), len(at), len(encoder)) @ encoder
         series[:, -1] = np.nan
-        sizes = [anomaly_size(part.record) for part in self.joint.parts]
+        sizes = [anomaly_size(part.state) for part in self.joint.parts]
 
-        def follow(index: int, state: State) -> State:
-            recent = series[:, locate(state.ticks + self.joint.offsets[index], ticks)]
-            return replace(state, joined=recent * sizes[index])
+        def follow(index: int, initial: InitialCondition) -> InitialCondition:
+            recent = series[
+                :, locate(initial.step_numbers + self.joint.offsets[index], step_numbers)
+            ]
+            return replace(initial, joined=recent * sizes[index])
 
         return follow
 
 
-def _lasting_axes(record: Record) -> Array:
+def _lasting_axes(state: FitState) -> Array:
     """The axes of a part's own components, each shortened the more, the less memory it has.
 
     Else a field that is mostly weather would crowd a slow one out of the joined series.
     """
-    own = Components.of(record)
+    own = Components.of(state)
     later, earlier = own.lags.pairs(1)
     products = np.mean(own.series[later] * own.series[earlier], axis=0)
     return own.axes * np.abs(products / np.mean(own.series**2, axis=0)) ** _MEMORY_POWER
 
 
-def _is_current(state: State) -> bool:
-    assert state.joined is not None
-    return not np.isnan(state.joined[:, -1]).all()
+def _is_current(initial: InitialCondition) -> bool:
+    assert initial.joined is not None
+    return not np.isnan(initial.joined[:, -1]).all()
 
 
 def entrants(joint: Joint, sources: Sequence[Source], kind: Kind) -> list[Entrant]:
     """The parts in a backtest on ``sources``. The series at a step use no later one."""
     series, known = JoinedSeries(joint), []
     for part, source in zip(joint.parts, sources, strict=True):
-        record, (data, ticks) = part.record, modelled_series(part.record, source)
-        trained, factors = record.time_plan.ticks, record.arrays["factors"]
-        if len(later := np.flatnonzero(ticks > trained[-1])):
-            factors = np.hstack([factors, factors_of(record, data.at(later), ticks[later])])
-        known.append((np.append(trained, ticks[later]), factors))
+        state, (data, step_numbers) = part.state, modelled_series(part.state, source)
+        trained, factors = state.time_plan.step_numbers, state.arrays["factors"]
+        if len(later := np.flatnonzero(step_numbers > trained[-1])):
+            factors = np.hstack([factors, factors_of(state, data.at(later), step_numbers[later])])
+        known.append((np.append(trained, step_numbers[later]), factors))
     follow = series.follower(known)
 
-    def ready(index: int, state: State) -> tuple[Forecaster, State]:
-        state = follow(index, state)
-        return series.forecaster(index, kind, state), state
+    def ready(index: int, initial: InitialCondition) -> tuple[Forecaster, InitialCondition]:
+        initial = follow(index, initial)
+        return series.forecaster(index, kind, initial), initial
 
-    return [Entrant(part.record, partial(ready, i)) for i, part in enumerate(joint.parts)]
+    return [Entrant(part.state, partial(ready, i)) for i, part in enumerate(joint.parts)]
 
 
 def shared_noise(
@@ -147,11 +149,14 @@ def shared_noise(
     keys = [_source_keys(joint, index, each) for index, each in enumerate(predictions)]
     numbers = {key: n for n, key in enumerate(sorted({key for own in keys for key in own}))}
     # A part that is observed only in summer skips steps that the others have.
-    ticks = [p.horizon.ticks + offset for p, offset in zip(predictions, joint.offsets, strict=True)]
-    steps = np.unique(ticks)
+    step_numbers = [
+        p.horizon.step_numbers + offset
+        for p, offset in zip(predictions, joint.offsets, strict=True)
+    ]
+    steps = np.unique(step_numbers)
     taken = [
         (locate(times, steps)[:, None], np.array([numbers[key] for key in own]))
-        for times, own in zip(ticks, keys, strict=True)
+        for times, own in zip(step_numbers, keys, strict=True)
     ]
     return (len(steps), len(numbers)), taken
 
@@ -160,9 +165,9 @@ def _source_keys(joint: Joint, index: int, prediction: Prediction) -> list[tuple
     part, components = joint.parts[index], prediction.model.components
     owner = "" if components.joined else f"series of {part.name}"
     keys = [(owner, 0, n) for n in range(components.series.shape[1])]
-    if (banked := part.record.arrays.get("bank_position")) is None:
+    if (banked := part.state.arrays.get("bank_position")) is None:
         left = count_sources(prediction.model) - len(keys)
         return keys + [(f"white noise of {part.name}", 0, n) for n in range(left)]
-    members, steps = np.unravel_index(banked, part.record.known.shape)
-    ticks = part.record.time_plan.ticks[steps] + joint.offsets[index]
-    return keys + [("step", int(m), int(t)) for m, t in zip(members, ticks, strict=True)]
+    members, steps = np.unravel_index(banked, part.state.known.shape)
+    step_numbers = part.state.time_plan.step_numbers[steps] + joint.offsets[index]
+    return keys + [("step", int(m), int(t)) for m, t in zip(members, step_numbers, strict=True)]

@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import check_choice
-from xmfactor.forecast.area import Area, describe, index_weights
 from xmfactor.forecast.cell_errors import bands, caution_without_bank, count_sources
 from xmfactor.forecast.dynamics import KINDS, Kind
 from xmfactor.forecast.forecaster import Forecaster
+from xmfactor.forecast.horizon import future_frame, with_leads
 from xmfactor.forecast.leads import check_steps
 from xmfactor.forecast.origin import Origin
 from xmfactor.forecast.prediction import Bounds, Prediction, check_anomaly, check_bounds
-from xmfactor.model.horizon import future_frame, with_leads
-from xmfactor.model.record import Record
+from xmfactor.model.area import Area, describe, index_weights
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy, regions
 from xmfactor.passes.memory import require_memory
@@ -39,10 +39,10 @@ class Request(NamedTuple):
     anomaly: bool
     bounds: Bounds
 
-    def check(self, record: Record) -> None:
-        check_steps(self.steps, record.frame.shape[1])
+    def check(self, state: FitState) -> None:
+        check_steps(self.steps, state.frame.shape[1])
         check_choice("dynamics", self.dynamics, KINDS)
-        check_anomaly(self.anomaly, record.time_plan)
+        check_anomaly(self.anomaly, state.time_plan)
         check_bounds(self.bounds)
 
 
@@ -50,29 +50,29 @@ class Request(NamedTuple):
 class Issue:
     """A prediction, with all that goes into its labels."""
 
-    record: Record
+    state: FitState
     origin: Origin
     prediction: Prediction
     dynamics: str
     call: str
 
     @classmethod
-    def of(cls, record: Record, forecaster: Forecaster, origin: Origin, request: Request) -> Issue:
+    def of(cls, state: FitState, forecaster: Forecaster, origin: Origin, request: Request) -> Issue:
         call, steps, dynamics, anomaly, bounds = request
         limits = check_bounds(bounds)
-        prediction = Prediction.issue(record, forecaster, origin, int(steps), limits, bool(anomaly))
+        prediction = Prediction.issue(state, forecaster, origin, int(steps), limits, bool(anomaly))
         call += f", dynamics={dynamics!r}" + ", anomaly=True" * bool(anomaly)
         call += f", bounds={limits}" * (bounds is not None) + ")"
-        return cls(record, origin, prediction, forecaster.name, call)
+        return cls(state, origin, prediction, forecaster.name, call)
 
     @cached_property
     def _frame(self) -> Frame:
-        return future_frame(self.record, self.origin.frame, self.prediction.horizon.ticks)
+        return future_frame(self.state, self.origin.frame, self.prediction.horizon.step_numbers)
 
     def forecast(self, region: Area | None, level: float) -> xr.Dataset:
         if region is None:
             return self._fields(level)
-        return self._index(index_weights(self.record, region), describe(region), level)
+        return self._index(index_weights(self.state, region), describe(region), level)
 
     def _fields(self, level: float) -> xr.Dataset:
         prediction, frame = self.prediction, self._frame
@@ -139,10 +139,12 @@ class Issue:
 
     @property
     def _history(self) -> str:
-        return f"xmfactor: {self.record.history}.{self.call}"
+        return f"xmfactor: {self.state.history}.{self.call}"
 
     def _with_leads(self, dataset: xr.Dataset) -> xr.Dataset:
-        return with_leads(dataset, self.record, self.origin.tick, self.prediction.horizon.ticks)
+        return with_leads(
+            dataset, self.state, self.origin.step_number, self.prediction.horizon.step_numbers
+        )
 
     def _dataset(
         self, parts: list[xr.DataArray], level: float, subject: str, attrs: dict[str, Any]

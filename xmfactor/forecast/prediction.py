@@ -8,15 +8,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xmfactor.cells.baseline import Baseline, Cells, Regressors
+from xmfactor.cells.climatology import Cells, Climatology, Regressors
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.forecast import distribution
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, bands
 from xmfactor.forecast.error_model import ErrorModel, Horizon, Uncertainty
 from xmfactor.forecast.forecaster import Forecaster, Path
+from xmfactor.forecast.horizon import future_step_numbers
 from xmfactor.forecast.origin import Origin
-from xmfactor.model.horizon import future_ticks
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Region
 from xmfactor.time.plan import TimePlan
@@ -32,7 +32,7 @@ class Prediction:
     path: Path
     model: ErrorModel
     errors: Uncertainty
-    baseline: Baseline
+    climatology: Climatology
     regressors: Regressors
     starts: tuple[Array, Array] | None
     """For seasonal differences: observed values, and which of them each step is added to."""
@@ -42,24 +42,26 @@ class Prediction:
     @classmethod
     def issue(
         cls,
-        record: Record,
+        state: FitState,
         forecaster: Forecaster,
         origin: Origin,
         steps: int,
         limits: tuple[float, float],
         anomaly: bool,
     ) -> Prediction:
-        time_plan, period = record.time_plan, origin.period
-        ticks = future_ticks(time_plan, origin.tick, period[0] if period else None, steps)
-        horizon = Horizon.of(time_plan, origin.state.tick, ticks)
+        time_plan, period = state.time_plan, origin.period
+        step_numbers = future_step_numbers(
+            time_plan, origin.step_number, period[0] if period else None, steps
+        )
+        horizon = Horizon.of(time_plan, origin.initial.step_number, step_numbers)
         return cls(
             horizon,
-            forecaster.path(origin.state, horizon.leads),
+            forecaster.path(origin.initial, horizon.leads),
             forecaster.errors,
-            forecaster.errors.uncertainty(horizon, origin.state),
-            record.baseline,
-            time_plan.regressors(ticks),
-            (period[1], time_plan.latest_before(ticks, period[0])) if period else None,
+            forecaster.errors.uncertainty(horizon, origin.initial),
+            state.climatology,
+            time_plan.regressors(step_numbers),
+            (period[1], time_plan.latest_before(step_numbers, period[0])) if period else None,
             limits,
             anomaly,
         )
@@ -75,8 +77,8 @@ class Prediction:
 
     def index(self, weights: Array, level: float) -> list[Array]:
         """The mean over the cells, and the two ends of its interval, each ``(member, step)``."""
-        bounded = np.zeros((len(self.path.factors), len(self.horizon.ticks)))
-        normal = np.zeros(len(self.horizon.ticks))
+        bounded = np.zeros((len(self.path.factors), len(self.horizon.step_numbers)))
+        normal = np.zeros(len(self.horizon.step_numbers))
 
         def total(values: Array, cells: Cells) -> Array:
             return np.sum(np.where(weights[cells] > 0, values, 0) * weights[cells], axis=(-2, -1))
@@ -84,7 +86,7 @@ class Prediction:
         for cells in bands(self.model, bounded.size):
             if weights[cells].any():
                 bounded += total(np.clip(self._centre(cells), *self.limits), cells)
-                normal += total(self.baseline.expected(self.regressors, cells), cells)
+                normal += total(self.climatology.expected(self.regressors, cells), cells)
         spread = IndexErrors(self.model, weights).spread(self.errors)
         ends = [bounded + spread.deviation * z for z in distribution.interval(level, spread.skew)]
         return [np.clip(part, *self.limits) - self.anomaly * normal for part in (bounded, *ends)]
@@ -116,9 +118,11 @@ class Prediction:
 
     def _centre(self, cells: Cells) -> Array:
         """With the mean, climatology, trend or differences put back, and not yet bounded."""
-        steps = range(len(self.horizon.ticks))
-        values = self.baseline.unscale(np.stack([self.path.at(s, cells) for s in steps], 1), cells)
-        values += self.baseline.expected(self.regressors, cells)
+        steps = range(len(self.horizon.step_numbers))
+        values = self.climatology.unscale(
+            np.stack([self.path.at(s, cells) for s in steps], 1), cells
+        )
+        values += self.climatology.expected(self.regressors, cells)
         if self.starts:
             observed, position = self.starts
             for step, earlier in enumerate(self.horizon.earlier):
@@ -129,7 +133,7 @@ class Prediction:
     def _finished(self, values: Array, cells: Cells) -> Array:
         np.clip(values, *self.limits, out=values)
         if self.anomaly:
-            values -= self.baseline.expected(self.regressors, cells)
+            values -= self.climatology.expected(self.regressors, cells)
         return values
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from xmfactor.cells.recent import spread_out
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors
 from xmfactor.forecast.error_model import ErrorModel, Spread, Uncertainty
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 
 _MOST_CELLS = 1024
@@ -25,9 +25,9 @@ class Probes:
     """The weights of an area mean over those cells, if that is what is scored."""
 
     @classmethod
-    def of(cls, record: Record, weights: Array | None) -> Probes:
+    def of(cls, state: FitState, weights: Array | None) -> Probes:
         if weights is None:
-            return cls(spread_out(np.flatnonzero(record.baseline.observed), _MOST_CELLS), None)
+            return cls(spread_out(np.flatnonzero(state.climatology.observed), _MOST_CELLS), None)
         return cls(np.flatnonzero(weights), weights)
 
     def pick(self, maps: Array) -> Array:

@@ -11,11 +11,11 @@ from xmfactor.forecast.components import Components
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.error_model import Horizon, Spread, Uncertainty
 from xmfactor.forecast.forecaster import Forecaster, forecaster_for
-from xmfactor.forecast.origin import State, training_state
+from xmfactor.forecast.origin import InitialCondition, initial_from_training
 from xmfactor.forecast.probes import Probes
 from xmfactor.forecast.rivals import Rival, Training, fit_rival
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.model.transform import modelled_series
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
@@ -46,20 +46,20 @@ class Case(NamedTuple):
 class Entrant(NamedTuple):
     """One method's fit of the field."""
 
-    record: Record
-    ready: Callable[[State], tuple[Forecaster, State]]
+    state: FitState
+    ready: Callable[[InitialCondition], tuple[Forecaster, InitialCondition]]
     """From the field's own state: what forecasts it, and the state with all else that it needs."""
 
     @classmethod
-    def alone(cls, record: Record, kind: Kind) -> Entrant:
-        forecaster = forecaster_for(record, kind)
-        return cls(record, lambda state: (forecaster, state))
+    def alone(cls, state: FitState, kind: Kind) -> Entrant:
+        forecaster = forecaster_for(state, kind)
+        return cls(state, lambda initial: (forecaster, initial))
 
 
-def _precision(record: Record) -> type[np.floating]:
+def _precision(state: FitState) -> type[np.floating]:
     """Single for a large grid, unless its units or weights make its values huge or tiny."""
-    weighted = record.arrays["anomaly_deviation"]
-    sizes = np.array([weighted.max(), np.nanmax(weighted * record.baseline.inverse_gain)])
+    weighted = state.arrays["anomaly_deviation"]
+    sizes = np.array([weighted.max(), np.nanmax(weighted * state.climatology.inverse_gain)])
     ordinary = np.all((sizes > 1 / _SINGLE_PRECISION_RANGE) & (sizes < _SINGLE_PRECISION_RANGE))
     return np.float32 if ordinary and weighted.size >= _SINGLE_PRECISION_CELLS else np.float64
 
@@ -75,31 +75,33 @@ class Replay:
         rivals: Sequence[Rival],
         n_eofs: int,
     ) -> None:
-        records = [entrant.record for entrant in entrants]
-        self._record, self._records, self._raw_ticks = records[0], records, source.ticks
-        self._field, self._ticks = modelled_series(records[0], source)
-        baseline = self._record.baseline
-        self._dtype = _precision(self._record)
-        self._scale: Array = (baseline.inverse_gain * baseline.observed).astype(self._dtype)
+        states = [entrant.state for entrant in entrants]
+        self._state, self._states, self._raw_step_numbers = states[0], states, source.step_numbers
+        self._field, self._step_numbers = modelled_series(states[0], source)
+        climatology = self._state.climatology
+        self._dtype = _precision(self._state)
+        self._scale: Array = (climatology.inverse_gain * climatology.observed).astype(self._dtype)
         self._entrants, self._probes = entrants, probes
         self._spreads: dict[int, Callable[[Uncertainty], Spread]] = {}
         training = self._training(probes, n_eofs)
         self._rivals = [fit_rival(name, training) for name in rivals]
 
     def _blocks(
-        self, record: Record, steps: Array, filters: Pair | None
+        self, state: FitState, steps: Array, filters: Pair | None
     ) -> Iterator[tuple[slice, Array, Array]]:
-        cleaner = record.cleaner(record.time_plan.regressors(self._ticks[steps]))
-        return anomaly_blocks(self._field.at(steps).values, cleaner, filters, self._dtype)
+        preprocessor = state.preprocessor(state.time_plan.regressors(self._step_numbers[steps]))
+        return anomaly_blocks(self._field.at(steps).values, preprocessor, filters, self._dtype)
 
     def _training(self, probes: Probes, n_eofs: int) -> Training:
-        record, components = self._record, Components.of(self._record)
-        ticks, factors = record.time_plan.ticks, record.arrays["factors"]
+        state, components = self._state, Components.of(self._state)
+        step_numbers, factors = state.time_plan.step_numbers, state.arrays["factors"]
         return Training(
-            lambda: (block[:2] for block in self._blocks(record, np.arange(len(ticks)), None)),
-            record.frame.shape,
-            ticks,
-            Cycle.of(record.time_plan),
+            lambda: (
+                block[:2] for block in self._blocks(state, np.arange(len(step_numbers)), None)
+            ),
+            state.frame.shape,
+            step_numbers,
+            Cycle.of(state.time_plan),
             lambda maps: probes.pick(maps * self._scale),
             components.of_factors(np.nan_to_num(factors)),
             n_eofs,
@@ -108,68 +110,70 @@ class Replay:
 
     def _steps(self, first: int) -> Iterator[tuple[int, Array, list[Array]]]:
         """From the tick ``first`` on: each step's tick, anomalies and factors by each method."""
-        steps = np.flatnonzero(self._ticks >= first)
+        steps = np.flatnonzero(self._step_numbers >= first)
         if not len(steps):
             return
-        reads = [self._blocks(record, steps, record.pair("@_filter")) for record in self._records]
+        reads = [self._blocks(state, steps, state.pair("@_filter")) for state in self._states]
         for blocks in zip(*reads, strict=True):
-            for step, tick in enumerate(self._ticks[steps][blocks[0][0]].tolist()):
+            for step, step_number in enumerate(self._step_numbers[steps][blocks[0][0]].tolist()):
                 one = np.s_[:, step : step + 1]
-                yield tick, blocks[0][1][one].copy(), [block[2][one] for block in blocks]
+                yield step_number, blocks[0][1][one].copy(), [block[2][one] for block in blocks]
 
     def cases(self, origins: Array, leads: Array) -> Iterator[Case]:
         """For the origins' ticks in turn. Only the steps within the longest lead are in memory."""
-        states = [training_state(record) for record in self._records]
+        initials = [initial_from_training(state) for state in self._states]
         coming, window, read_to = self._steps(int(origins[0])), {}, -np.inf
         for origin in origins.tolist():
             while read_to < origin + leads[-1] and (step := next(coming, None)):
                 read_to, window[step[0]] = step[0], step[1:]
             release_freed_memory(self._scale.size)
-            last = np.zeros((self._record.frame.shape[0], *self._scale.shape), self._dtype)
+            last = np.zeros((self._state.frame.shape[0], *self._scale.shape), self._dtype)
             if origin in window:
                 anomalies, factors = window.pop(origin)
                 np.copyto(last, anomalies[:, 0], where=~np.isnan(anomalies[:, 0]))
                 if origin > origins[0]:
-                    states = [
-                        state.observing(np.array([origin]), anomalies, own, record.loadings)
-                        for state, own, record in zip(states, factors, self._records, strict=True)
+                    initials = [
+                        initial.observing(np.array([origin]), anomalies, own, state.loadings)
+                        for initial, own, state in zip(initials, factors, self._states, strict=True)
                     ]
-            targets = origin + leads[locate(origin + leads, self._raw_ticks) >= 0]
+            targets = origin + leads[locate(origin + leads, self._raw_step_numbers) >= 0]
             if len(targets):
-                actual = {tick: step[0][:, 0] for tick, step in window.items()}
-                yield from self._from_origin(origin, targets, states, last, actual)
+                actual = {step_number: step[0][:, 0] for step_number, step in window.items()}
+                yield from self._from_origin(origin, targets, initials, last, actual)
 
     def _from_origin(
         self,
         origin: int,
         targets: Array,
-        states: list[State],
+        initials: list[InitialCondition],
         last: Array,
         actual: dict[int, Array],
     ) -> Iterator[Case]:
-        horizon = Horizon.of(self._record.time_plan, origin, self._with_chains(origin, targets))
+        horizon = Horizon.of(self._state.time_plan, origin, self._with_chains(origin, targets))
         models = [rival.forecast(last, origin, horizon.leads) for rival in self._rivals]
         spreads = [rival.spread(horizon) for rival in self._rivals]
-        for entrant, alone in zip(self._entrants, states, strict=True):
-            forecaster, state = entrant.ready(alone)
-            own = horizon._replace(leads=horizon.ticks - state.tick)
-            models.append(map(forecaster.path(state, own.leads).at, range(len(own.leads))))
-            spreads.append(self._spread(forecaster)(forecaster.errors.uncertainty(own, state)))
+        for entrant, alone in zip(self._entrants, initials, strict=True):
+            forecaster, initial = entrant.ready(alone)
+            own = horizon._replace(leads=horizon.step_numbers - initial.step_number)
+            models.append(map(forecaster.path(initial, own.leads).at, range(len(own.leads))))
+            spreads.append(self._spread(forecaster)(forecaster.errors.uncertainty(own, initial)))
         deviations, skews = (np.stack(parts, axis=1) for parts in zip(*spreads, strict=True))
         waiting: dict[int, Case] = {}
-        for step, tick in enumerate(horizon.ticks.tolist()):
+        for step, step_number in enumerate(horizon.step_numbers.tolist()):
             forecasts = np.empty((len(models), *last.shape), self._dtype)
             for row, model in zip(forecasts, models, strict=True):
                 np.multiply(next(model), self._scale, out=row)
-            chain = np.array([tick])
-            outcome = (actual[tick] if tick in actual else last + np.nan) * self._scale
+            chain = np.array([step_number])
+            outcome = (
+                actual[step_number] if step_number in actual else last + np.nan
+            ) * self._scale
             if (before := waiting.get(horizon.earlier[step])) is not None:
                 chain = np.append(chain, before.chain)
                 forecasts, outcome = forecasts + before.forecasts, outcome + before.actual
             case = Case(origin, chain, forecasts, outcome, Spread(deviations[step], skews[step]))
             if step in horizon.earlier:
                 waiting[step] = case
-            if tick in targets:
+            if step_number in targets:
                 yield case
 
     def _spread(self, forecaster: Forecaster) -> Callable[[Uncertainty], Spread]:
@@ -179,7 +183,7 @@ class Replay:
 
     def _with_chains(self, origin: int, targets: Array) -> Array:
         """The targets, and the steps after the origin that seasonal differences build on."""
-        time_plan, found = self._record.time_plan, [targets]
+        time_plan, found = self._state.time_plan, [targets]
         while time_plan.pairs and len(found[-1]):
             earlier = time_plan.before(found[-1])
             found.append(earlier[earlier > origin])

@@ -40,7 +40,7 @@ class Training:
     blocks: Callable[[], Iterator[tuple[slice, Array]]]
     """Runs of steps in time order, as ``(member, step, row, column)`` with NaN in gaps."""
     shape: tuple[int, ...]
-    ticks: Array
+    step_numbers: Array
     cycle: Cycle
     probe: Callable[[Array], Array]
     """From maps to the series that probabilities are scored on, in the input's units."""
@@ -52,7 +52,7 @@ class Training:
 
     @cached_property
     def lags(self) -> Lags:
-        return Lags.of(self.ticks, 1, self.shape[0])
+        return Lags.of(self.step_numbers, 1, self.shape[0])
 
     @cached_property
     def _start(self) -> Array:
@@ -67,7 +67,10 @@ class Training:
     def _survey(self) -> list[Array]:
         """One read: the probes' series, each cell's slope, and the field or a sketch of it."""
         exact = np.prod(self.shape) <= _EXACT_ELEMENTS
-        n_cells, follows = self.shape[2] * self.shape[3], np.diff(self.ticks, prepend=np.nan) == 1
+        n_cells, follows = (
+            self.shape[2] * self.shape[3],
+            np.diff(self.step_numbers, prepend=np.nan) == 1,
+        )
         kept: Array = (
             np.empty(self.shape) if exact else np.zeros((self._start.shape[2], n_cells), self.dtype)
         )
@@ -123,7 +126,9 @@ class Training:
     def season_ratios(self) -> Array:
         """(part of the year, probe): the standard deviation over that of the whole year."""
         moments = SeasonMoments(self.cycle.n_parts, self.series.shape[1:], float)
-        moments.add(self.series / (np.nanstd(self.series) or 1), self.cycle.part(self.lags.ticks))
+        moments.add(
+            self.series / (np.nanstd(self.series) or 1), self.cycle.part(self.lags.step_numbers)
+        )
         return moments.shapes()[0]
 
 
@@ -161,8 +166,8 @@ class RivalModel:
         self.training = training
         self._variances: dict[int, Array] = {}
 
-    def forecast(self, state: Array, tick: int, leads: Array) -> Iterator[Array]:
-        """``(member, row, column)`` at each lead, from the anomalies ``state`` at ``tick``."""
+    def forecast(self, initial: Array, step_number: int, leads: Array) -> Iterator[Array]:
+        """``(member, row, column)`` at each lead, from the anomalies ``initial``."""
         raise NotImplementedError
 
     def hindcast(self, origins: Array, lead: int) -> Array:
@@ -173,7 +178,7 @@ class RivalModel:
         variance = np.stack([self._variance(int(lead)) for lead in horizon.leads])
         for step in np.flatnonzero(horizon.earlier >= 0):
             variance[step] += variance[horizon.earlier[step]]
-        ratios = self.training.season_ratios[self.training.cycle.part(horizon.ticks)]
+        ratios = self.training.season_ratios[self.training.cycle.part(horizon.step_numbers)]
         return Spread(np.sqrt(variance) * ratios, np.zeros(variance.shape))
 
     def _variance(self, lead: int) -> Array:
@@ -198,10 +203,10 @@ class Damped(RivalModel):
             sums = (np.nansum(terms, axis=0) for terms in (later * earlier, earlier**2 + 0 * later))
             self._slopes, self._own = training.slopes, _slope(*sums)
 
-    def forecast(self, state: Array, tick: int, leads: Array) -> Iterator[Array]:
+    def forecast(self, initial: Array, step_number: int, leads: Array) -> Iterator[Array]:
         for gap in np.diff(leads, prepend=0):
-            state = state * decay(self._slopes, gap)
-            yield state
+            initial = initial * decay(self._slopes, gap)
+            yield initial
 
     def hindcast(self, origins: Array, lead: int) -> Array:
         return np.nan_to_num(self.training.series[origins]) * self._own**lead
@@ -221,7 +226,7 @@ class InverseModel(RivalModel):
         self._cycle = training.cycle if name == "seasonal_lim" else Cycle()
         count = max(len(later) // _PAIRS_PER_EOF[name if self._cycle.length > 1 else "lim"], 1)
         self._eofs, self._scores = training.eofs[0][:count], training.eofs[1][:, :count]
-        design = self._design(self._scores[earlier], training.lags.ticks[earlier])
+        design = self._design(self._scores[earlier], training.lags.step_numbers[earlier])
         # Rows of imaginary data shrink the seasonal terms, which are wild for the faintest EOFs.
         count, size = self._scores.shape[1], np.sqrt(_SEASONAL_PRIOR * np.mean(self._scores**2))
         design = np.vstack([design, size * np.eye(design.shape[1])[count:]])
@@ -229,25 +234,29 @@ class InverseModel(RivalModel):
         self._propagator = np.linalg.lstsq(design, targets)[0]
         self._limit = _REACH * np.abs(self._scores).max(initial=0)
 
-    def _design(self, scores: Array, ticks: Array) -> Array:
-        return np.hstack([scores, *(self._cycle.waves(ticks).T[:, :, None] * scores)])
+    def _design(self, scores: Array, step_numbers: Array) -> Array:
+        return np.hstack([scores, *(self._cycle.waves(step_numbers).T[:, :, None] * scores)])
 
-    def _run(self, scores: Array, ticks: Array, leads: Array) -> Iterator[Array]:
+    def _run(self, scores: Array, step_numbers: Array, leads: Array) -> Iterator[Array]:
         limit = np.maximum(self._limit, np.abs(scores))
         for done, lead in zip(np.append(0, leads), leads, strict=False):
             for step in range(done, lead):
                 scores = np.clip(
-                    self._design(scores, ticks + step) @ self._propagator, -limit, limit
+                    self._design(scores, step_numbers + step) @ self._propagator, -limit, limit
                 )
             yield scores
 
-    def forecast(self, state: Array, tick: int, leads: Array) -> Iterator[Array]:
-        for scores in self._run(flatten(state) @ self._eofs.T, np.full(len(state), tick), leads):
-            yield (scores.astype(self._eofs.dtype) @ self._eofs).reshape(state.shape)
+    def forecast(self, initial: Array, step_number: int, leads: Array) -> Iterator[Array]:
+        for scores in self._run(
+            flatten(initial) @ self._eofs.T, np.full(len(initial), step_number), leads
+        ):
+            yield (scores.astype(self._eofs.dtype) @ self._eofs).reshape(initial.shape)
 
     def hindcast(self, origins: Array, lead: int) -> Array:
         training = self.training
-        (scores,) = self._run(self._scores[origins], training.lags.ticks[origins], np.array([lead]))
+        (scores,) = self._run(
+            self._scores[origins], training.lags.step_numbers[origins], np.array([lead])
+        )
         maps = self._eofs.reshape(len(self._eofs), *training.shape[2:])
         return scores @ np.nan_to_num(training.probe(maps))
 

@@ -12,7 +12,7 @@ from xmfactor.forecast.archive import Archive
 from xmfactor.forecast.scores import Scores
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 
 _SKILL = "1 - MSE over the MSE of climatology"
 _MEANINGS = {
@@ -43,7 +43,7 @@ _STEP_UNITS |= {"weekly": "weeks", "daily": "days", "hourly": "hours"}
 @dataclass(frozen=True)
 class Outcome:
     frame: Frame
-    clock: Clock
+    time_axis: TimeAxis
     models: list[str]
     """The baselines, and then the methods."""
     leads: Array
@@ -56,9 +56,11 @@ class Outcome:
 
 
 def labelled(outcome: Outcome, shown: list[str], attrs: dict[str, Any]) -> xr.Dataset:
-    frame, clock = outcome.frame, outcome.clock
+    frame, time_axis = outcome.frame, outcome.time_axis
     methods = outcome.models[-len(outcome.ranks) :]
-    step_units = {"units": _STEP_UNITS[clock.frequency]} if clock.frequency in _STEP_UNITS else {}
+    step_units = (
+        {"units": _STEP_UNITS[time_axis.frequency]} if time_axis.frequency in _STEP_UNITS else {}
+    )
     labels: dict[str, tuple[Any, dict[str, Any]]] = {
         "model": (shown, {}),
         "versus": (shown, {}),
@@ -70,8 +72,11 @@ def labelled(outcome: Outcome, shown: list[str], attrs: dict[str, Any]) -> xr.Da
         ),
     }
     tables = _tables(outcome)
-    if calendar := clock.codec.calendar:
-        months = calendar.split(clock.middles_at(clock.ticks[outcome.origins]))[0] % 12 + 1
+    if calendar := time_axis.codec.calendar:
+        months = (
+            calendar.split(time_axis.middles_at(time_axis.step_numbers[outcome.origins]))[0] % 12
+            + 1
+        )
         labels["start_month"] = np.unique(months), {"long_name": "month of the last step known"}
         tables["skill_by_month"] = outcome.scores.skill_by(months), "model step start_month"
     order, variables = [outcome.models.index(name) for name in shown], {}

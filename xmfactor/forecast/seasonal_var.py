@@ -49,15 +49,15 @@ class SeasonalVar:
     cycle: Cycle
 
     @classmethod
-    def fit(cls, means: Array, following: Array, ticks: Array, cycle: Cycle) -> SeasonalVar:
+    def fit(cls, means: Array, following: Array, step_numbers: Array, cycle: Cycle) -> SeasonalVar:
         """Fit to running means ``(mean, step, series)`` and the series one step after them."""
-        now, count = means[0], max(len(ticks), 1)
+        now, count = means[0], max(len(step_numbers), 1)
         squares, products = np.sum(now**2, axis=0), np.sum(now * following, axis=0)
         squares = squares + 1e-12 * squares.max(initial=0) + 1e-300
         shared = products.sum() / max(squares.sum(), 1e-300)
         own = shared + (products / squares - shared) * count / (count + _PENALTY_OF_OWN)
         sizes = np.abs(now[:, :_ASYMMETRIC]).sum(axis=0) / count
-        waves = cycle.waves(ticks)
+        waves = cycle.waves(step_numbers)
         design = _predictors(means, waves, sizes)
         unit = (squares / count * (1 + np.arange(len(own))))[:_DRIVERS]
         penalties = (*_PENALTY_OF_MEANS, *[_PENALTY_OF_SEASONS] * waves.shape[1])
@@ -65,14 +65,14 @@ class SeasonalVar:
         slopes = _ridge(design, following - own * now, ridge, float(squares.sum()))
         return cls(own, slopes, sizes, np.abs(following).max(axis=0, initial=0), cycle)
 
-    def steps(self, means: Array, ticks: Array) -> Iterator[Array]:
-        """Without end, ``(start, series)`` at each step after the running means at ``ticks``."""
+    def steps(self, means: Array, step_numbers: Array) -> Iterator[Array]:
+        """Without end, ``(start, series)`` at each step after the running means."""
         limit, decays = _REACH * np.maximum(self.largest, np.abs(means[0])), DECAYS[:, None, None]
         while True:
-            design = _predictors(means, self.cycle.waves(ticks), self.sizes)
+            design = _predictors(means, self.cycle.waves(step_numbers), self.sizes)
             value = np.clip(self.own * means[0] + design @ self.slopes, -limit, limit)
             yield value
-            means, ticks = decays * means + (1 - decays) * value, ticks + 1
+            means, step_numbers = decays * means + (1 - decays) * value, step_numbers + 1
 
 
 def _predictors(means: Array, waves: Array, sizes: Array) -> Array:

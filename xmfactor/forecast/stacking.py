@@ -97,7 +97,7 @@ def held_out_trial(
         Breiman (1996), "Stacked regressions", Machine Learning 24, doi:10.1007/BF00117832.
     """
     blocks = lags.time_blocks(_FOLDS)
-    longest = max(1, int(np.ptp(lags.ticks)) // (_FOLDS + 1))
+    longest = max(1, int(np.ptp(lags.step_numbers)) // (_FOLDS + 1))
     leads = [h for h in TRIED if h == 1 or (h <= longest and len(lags.pairs(h)[0]) > len(lags) / 8)]
     folds = [
         _fold(series, sample, lags, cycle, seasons, blocks == block, leads[-1])
@@ -112,14 +112,14 @@ def held_out_trial(
         weights = _weights(cases, len(lags) * n_cells / lead)
         errors = cases.series - np.tensordot(weights, cases.series_parts, 1)
         left = cases.cells - np.tensordot(weights, cases.cell_parts, 1) - errors @ sample.patterns
-        share, known = recency(lags.ticks)[cases.origins], ~np.isnan(left)
+        share, known = recency(lags.step_numbers)[cases.origins], ~np.isnan(left)
         left = np.where(known, left, 0)
         counted = share @ known
         leftovers = share @ left**2 / np.where(counted > 0, counted, np.nan)
         now = cases.origins, errors, left
         links, before = _links(before, now) if lead - 1 in leads else links, now
         covariance = errors.T * share @ errors / max(share.sum(), 1e-300)
-        yearly = variance_seasons(errors, lags.ticks[cases.origins] + lead, cycle)
+        yearly = variance_seasons(errors, lags.step_numbers[cases.origins] + lead, cycle)
         rows.append((weights, covariance, leftovers, links, yearly))
     return Trial(np.array(leads), *map(np.stack, zip(*rows, strict=True)))
 
@@ -144,12 +144,12 @@ def _fold(
     later, earlier = lags.pairs(1)
     outside = ~inside[later] & ~inside[earlier]
     later, earlier = later[outside], earlier[outside]
-    first, last = lags.ticks[inside].min(), lags.ticks[inside].max()
-    near = (first - horizon <= lags.ticks) & (lags.ticks < last)
+    first, last = lags.step_numbers[inside].min(), lags.step_numbers[inside].max()
+    near = (first - horizon <= lags.step_numbers) & (lags.step_numbers < last)
     origins = spread_out(np.flatnonzero(near), _ORIGINS_PER_FOLD)
     means = running_means(series, lags)
-    model = SeasonalVar.fit(means[:, earlier], series[later], lags.ticks[earlier], cycle)
-    paths = list(islice(model.steps(means[:, origins], lags.ticks[origins]), horizon))
+    model = SeasonalVar.fit(means[:, earlier], series[later], lags.step_numbers[earlier], cycle)
+    paths = list(islice(model.steps(means[:, origins], lags.step_numbers[origins]), horizon))
     around = (sample.neighbourhoods - mean(sample.neighbourhoods))[None, origins]
     cell_parts = np.vstack([running_means(sample.filled - shift, lags)[:, origins], around])
     products, squares = anomalies[later] * anomalies[earlier], anomalies[~inside] ** 2

@@ -19,18 +19,18 @@ _PRIOR_VALUES = 10.0
 """The usual variance counts as much as this many independent recent values."""
 
 
-def recency(ticks: Array) -> Array:
+def recency(step_numbers: Array) -> Array:
     """Weights for a variance. The future is most like a record's end: old data is smoother."""
-    return np.exp(_RECENCY * (ticks - ticks.max()) / max(np.ptp(ticks), 1))
+    return np.exp(_RECENCY * (step_numbers - step_numbers.max()) / max(np.ptp(step_numbers), 1))
 
 
-def variance_seasons(values: Array, ticks: Array, cycle: Cycle) -> Array:
+def variance_seasons(values: Array, step_numbers: Array, cycle: Cycle) -> Array:
     """``(constant and waves, series)``: one annual harmonic in the log of each series' variance.
 
     The harmonic is that of the squares over their mean, shrunk by the share of its power that
     chance would give. The constant keeps the mean variance as it is.
     """
-    waves, count = cycle.waves(ticks), max(len(ticks), 1)
+    waves, count = cycle.waves(step_numbers), max(len(step_numbers), 1)
     squares = values**2
     excess = squares / np.maximum(squares.sum(axis=0) / count, 1e-300) - 1
     slopes = 2 * waves.T @ excess / count
@@ -39,9 +39,11 @@ def variance_seasons(values: Array, ticks: Array, cycle: Cycle) -> Array:
     return np.vstack([-np.log(np.maximum(np.exp(waves @ slopes).sum(axis=0), 1) / count), slopes])
 
 
-def seasonal_factors(seasons: Array, cycle: Cycle, ticks: Array) -> Array:
+def seasonal_factors(seasons: Array, cycle: Cycle, step_numbers: Array) -> Array:
     """``(step, series)``: factors on the standard deviation. Each step may have its own seasons."""
-    logs = seasons[..., 0, :] + np.sum(cycle.waves(ticks)[:, :, None] * seasons[..., 1:, :], axis=1)
+    logs = seasons[..., 0, :] + np.sum(
+        cycle.waves(step_numbers)[:, :, None] * seasons[..., 1:, :], axis=1
+    )
     return np.exp(logs / 2)
 
 
@@ -61,14 +63,14 @@ class Volatility:
         later, earlier = lags.pairs(1)
         slope = np.mean(series[later] * series[earlier], axis=0) / np.mean(series**2, axis=0)
         square = np.minimum(slope**2, 1)
-        usual = np.average(series**2, axis=0, weights=recency(lags.ticks))
-        seasons = variance_seasons(series, lags.ticks, cycle)
+        usual = np.average(series**2, axis=0, weights=recency(lags.step_numbers))
+        seasons = variance_seasons(series, lags.step_numbers, cycle)
         return cls(usual, seasons, (1 - square) / (1 + square), cycle)
 
-    def now(self, recent: Array, ticks: Array) -> Array:
+    def now(self, recent: Array, step_numbers: Array) -> Array:
         """A factor on each standard deviation, from ``(member, step, series)``, NaN if unknown."""
-        weights = _DECAY ** (ticks[-1] - ticks)[:, None] * ~np.isnan(recent)
-        expected = self.usual * seasonal_factors(self.seasons, self.cycle, ticks) ** 2
+        weights = _DECAY ** (step_numbers[-1] - step_numbers)[:, None] * ~np.isnan(recent)
+        expected = self.usual * seasonal_factors(self.seasons, self.cycle, step_numbers) ** 2
         evidence = 2 * self.independence * weights.sum(axis=(0, 1)) / len(recent)
         ratio = np.nansum(weights * recent**2, axis=(0, 1))
         ratio /= np.maximum(np.sum(weights * expected, axis=(0, 1)), 1e-300)

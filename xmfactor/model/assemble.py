@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.cells.baseline import Baseline
+from xmfactor.cells.climatology import Climatology
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.estimate.options import Options
 from xmfactor.estimate.rank.trail import PathStep
 from xmfactor.estimate.solvers import Solution, SolverPlan
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.model.carryover import compare, residual_memory
-from xmfactor.model.record import Record, shared_out
-from xmfactor.model.settings import Settings
+from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.passes.anomalies import Anomalies
@@ -25,24 +24,24 @@ _WORDS = ("row", "col")
 def assemble(
     frame: Frame,
     time_plan: TimePlan,
-    baseline: Baseline,
+    climatology: Climatology,
     field: Anomalies,
     solution: Solution,
     options: Options,
     plan: SolverPlan,
     standardize: bool,
     weights: str | None,
-) -> Record:
-    cleaner, loadings, choice = (
-        field.cleaner,
+) -> FitState:
+    preprocessor, loadings, choice = (
+        field.preprocessor,
         solution.on_grid(solution.pair),
         solution.loadings.choice,
     )
-    unit = cleaner.recipe.unit
+    unit = preprocessor.recipe.unit
     factors = np.full((*field.valid.shape, *choice.rank), np.nan)
     factors[field.valid] = solution.factors
     # The read comes first, as on a large grid it needs the room that the other arrays take.
-    sums = compare(field.reader, cleaner.recipe, loadings, factors, time_plan)
+    sums = compare(field.reader, preprocessor.recipe, loadings, factors, time_plan)
     saved, seen = field.total - sums.squares.sum(), np.maximum(sums.counts[0], 1)
     arrays = residual_memory(sums, unit)
     del sums
@@ -52,19 +51,19 @@ def assemble(
         **_sided("@_loadings", loadings),
         **_sided("@_filter", solution.on_grid(solution.denoising.filters)),
         "factors": factors * unit,
-        "cell_level": baseline.levels,
-        "cell_gain": baseline.gain,
-        "cell_inverse_gain": baseline.inverse_gain,
-        **({} if baseline.slope is None else {"cell_trend": baseline.slope}),
-        **({} if baseline.cycle is None else {"cell_cycle": baseline.cycle}),
+        "cell_level": climatology.levels,
+        "cell_gain": climatology.gain,
+        "cell_inverse_gain": climatology.inverse_gain,
+        **({} if climatology.slope is None else {"cell_trend": climatology.slope}),
+        **({} if climatology.cycle is None else {"cell_cycle": climatology.cycle}),
         "step_has_data": np.asarray(field.valid.any(axis=0), np.int8),
         **_errors(solution, options, variance, arrays["residual_persistence"]),
         **_diagnostics(solution, options, unit),
     }
     arrays["explained_variance_ratio"] = shared_out(
-        saved / field.total, loadings, solution.factors, baseline.observed
+        saved / field.total, loadings, solution.factors, climatology.observed
     )
-    filler = cleaner.filler or _spare_filler(solution, field)
+    filler = preprocessor.filler or _spare_filler(solution, field)
     arrays |= {**_sided("fill_@_basis", filler.bases), "fill_ridge": filler.ridge}
     basis = solution.loadings.basis
     settings = Settings(
@@ -73,10 +72,10 @@ def assemble(
         seasonal=time_plan.seasonal,
         period=None if time_plan.period is None else int(time_plan.period),
         detrend=bool(time_plan.detrend),
-        time_rules=time_plan.clock.rules,
+        time_rules=time_plan.time_axis.rules,
         standardize=bool(standardize),
         weights=weights,
-        gaps=cleaner.gaps,
+        gaps=preprocessor.gaps,
         rank_rule=choice.rule,
         rank_reason=choice.reason,
         initial_rank=choice.initial or choice.rank,
@@ -92,7 +91,7 @@ def assemble(
         converged=bool(basis.converged and solution.settled),
         iterations=len(basis.changes),
     )
-    return Record(frame, settings, arrays)
+    return FitState(frame, settings, arrays)
 
 
 def _sided(name: str, pair: Pair) -> dict[str, Array]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.cells.baseline import Recipe
+from xmfactor.cells.climatology import Recipe
 from xmfactor.cells.persistence import cell_persistence
 from xmfactor.cells.recent import AROUND, mean_weights, spread_out
 from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.residuals import Request, ResidualSums, residual_sums
@@ -27,16 +27,20 @@ def compare(
     reader: Reader, recipe: Recipe, loadings: Pair, factors: Array, time_plan: TimePlan
 ) -> ResidualSums:
     """Read the data beside the fit. ``factors`` and the sums are in the recipe's unit."""
-    ticks, cycle, observed = time_plan.ticks, Cycle.of(time_plan), ~np.isnan(recipe.levels[0])
+    step_numbers, cycle, observed = (
+        time_plan.step_numbers,
+        Cycle.of(time_plan),
+        ~np.isnan(recipe.levels[0]),
+    )
     known = ~np.isnan(factors).any(axis=(2, 3))
     shown = _sample(np.flatnonzero(known), observed.size, *_STEPS_FOR_MOMENTS)
     parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
-    parts.flat[shown] = cycle.part(ticks[shown % len(ticks)])
+    parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
     banked.flat[_sample(shown, observed.size, *_BANKED_STEPS)] = True
     cells = _sample(np.flatnonzero(observed), known.size, *_SAMPLED_CELLS)
     request = Request(
-        follows=np.append(False, np.diff(ticks) == 1),
-        weights=mean_weights(ticks, ticks[known.any(axis=0)][-1]),
+        follows=np.append(False, np.diff(step_numbers) == 1),
+        weights=mean_weights(step_numbers, step_numbers[known.any(axis=0)][-1]),
         parts=parts,
         n_parts=cycle.n_parts,
         banked=banked,
@@ -97,8 +101,8 @@ def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
     }
 
 
-def with_last_period(record: Record, source: Source) -> Record:
+def with_last_period(state: FitState, source: Source) -> FitState:
     """Add the values that forecasts of seasonal differences start from."""
-    if not record.time_plan.pairs:
-        return record
-    return record.updated({"last_period": source.last_period(record.time_plan)})
+    if not state.time_plan.pairs:
+        return state
+    return state.updated({"last_period": source.last_period(state.time_plan)})

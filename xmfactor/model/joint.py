@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from xmfactor.errors import InputError, naming
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.model.transform import same_members
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
@@ -26,29 +26,29 @@ class Variable:
     """One record, or one for each layer. A layer's label is a coordinate of its record."""
 
     name: str
-    records: tuple[Record, ...]
+    states: tuple[FitState, ...]
     layer_dim: str | None = None
     weight: float = 1.0
 
     def position(self, label: Hashable) -> int:
         """Of the layer with this label."""
-        labels = [Part(self, record).layer for record in self.records]
+        labels = [Part(self, state).layer for state in self.states]
         return layer_position(np.array(labels), label, self.layer_dim)
 
     @property
     def size(self) -> float:
-        return _norm(np.array([anomaly_size(record) for record in self.records]))
+        return _norm(np.array([anomaly_size(state) for state in self.states]))
 
 
 @dataclass(frozen=True)
 class Part:
     variable: Variable
-    record: Record
+    state: FitState
 
     @property
     def layer(self) -> Hashable:
         dim = self.variable.layer_dim
-        return None if dim is None else layer_label(self.record.input_frame, dim)
+        return None if dim is None else layer_label(self.state.input_frame, dim)
 
     @property
     def key(self) -> Key:
@@ -60,13 +60,13 @@ class Part:
         return part_name(self.key, self.variable.layer_dim)
 
 
-def anomaly_size(record: Record) -> float:
+def anomaly_size(state: FitState) -> float:
     """The root of the summed variances of the weighted cells."""
-    if "anomaly_deviation" in record.arrays:
-        return _norm(record.arrays["anomaly_deviation"])
+    if "anomaly_deviation" in state.arrays:
+        return _norm(state.arrays["anomaly_deviation"])
     # Files of format 1 hold only the two parts of the anomaly.
-    factors = record.known_factors()[0]
-    return _norm(np.append(record.arrays["residual_deviation"], factors / np.sqrt(len(factors))))
+    factors = state.known_factors()[0]
+    return _norm(np.append(state.arrays["residual_deviation"], factors / np.sqrt(len(factors))))
 
 
 def _norm(values: Array) -> float:
@@ -80,11 +80,18 @@ class Joint:
 
     variables: tuple[Variable, ...]
 
+    @classmethod
+    def single(cls, state: FitState) -> Joint:
+        """The fit of one field, as a joint fit of one part."""
+        return cls((Variable(state.frame.name or "field", (state,)),))
+
     def __post_init__(self) -> None:
+        if len(self.parts) == 1:
+            return
         shared = len(self.lags.pairs(1)[0])
-        own = min(len(part.record.known_factors()[1].pairs(1)[0]) for part in self.parts)
+        own = min(len(part.state.known_factors()[1].pairs(1)[0]) for part in self.parts)
         if shared < (needed := min(_FEWEST_PAIRS, max(own // 2, 2))):
-            spans = "; ".join(_span(each.name, each.records[0].frame) for each in self.variables)
+            spans = "; ".join(_span(each.name, each.states[0].frame) for each in self.variables)
             raise InputError(
                 f"The fits overlap too little: {len(self.lags)} steps hold data in all of them, "
                 f"and at least {needed + 1} in a row are needed ({spans}). Fit records of the "
@@ -93,44 +100,44 @@ class Joint:
 
     @cached_property
     def parts(self) -> list[Part]:
-        return [Part(each, record) for each in self.variables for record in each.records]
+        return [Part(each, state) for each in self.variables for state in each.states]
 
     @property
-    def first(self) -> Record:
-        return self.parts[0].record
+    def first(self) -> FitState:
+        return self.parts[0].state
 
     @cached_property
     def offsets(self) -> list[int]:
         """What turns each part's own ticks into joint ones."""
         return [_offset(self.parts[0], part) for part in self.parts]
 
-    def common(self, ticks: Sequence[Array]) -> list[Array]:
+    def common(self, step_numbers: Sequence[Array]) -> list[Array]:
         """Given ticks of each part's own, the positions in each of the steps that all have."""
-        shifted = [own + offset for own, offset in zip(ticks, self.offsets, strict=True)]
+        shifted = [own + offset for own, offset in zip(step_numbers, self.offsets, strict=True)]
         shared = reduce(np.intersect1d, shifted)
         return [locate(shared, own) for own in shifted]
 
     @cached_property
     def steps(self) -> list[Array]:
-        return self.common([part.record.time_plan.ticks for part in self.parts])
+        return self.common([part.state.time_plan.step_numbers for part in self.parts])
 
     @property
-    def ticks(self) -> Array:
-        return self.first.time_plan.ticks[self.steps[0]]
+    def step_numbers(self) -> Array:
+        return self.first.time_plan.step_numbers[self.steps[0]]
 
     @cached_property
     def known(self) -> Array:
         """``(member, common step)``: where every part holds data."""
         pairs = zip(self.parts, self.steps, strict=True)
-        return np.asarray(np.all([part.record.known[:, steps] for part, steps in pairs], axis=0))
+        return np.asarray(np.all([part.state.known[:, steps] for part, steps in pairs], axis=0))
 
     @cached_property
     def lags(self) -> Lags:
-        return Lags.of(self.ticks, 1, len(self.known)).subset(self.known.ravel())
+        return Lags.of(self.step_numbers, 1, len(self.known)).subset(self.known.ravel())
 
     def known_in(self, index: int) -> Array:
         """``known``, on all the steps of one part."""
-        known = np.zeros(self.parts[index].record.known.shape, bool)
+        known = np.zeros(self.parts[index].state.known.shape, bool)
         known[:, self.steps[index]] = self.known
         return known
 
@@ -144,7 +151,7 @@ class Joint:
     @cached_property
     def shares(self) -> Array:
         """Each part's share of the joint variance."""
-        return (self.scales * [anomaly_size(part.record) for part in self.parts]) ** 2
+        return (self.scales * [anomaly_size(part.state) for part in self.parts]) ** 2
 
     @cached_property
     def frame(self) -> Frame:
@@ -163,7 +170,7 @@ class Joint:
 
     @cached_property
     def _names(self) -> frozenset[Hashable]:
-        frames = [each.records[0].input_frame for each in self.variables]
+        frames = [each.states[0].input_frame for each in self.variables]
         used = (name for frame in frames for name in (*frame.order, *frame.coords.variables))
         return frozenset([*used, *(each.name for each in self.variables)])
 
@@ -183,12 +190,12 @@ def _span(name: str, frame: Frame) -> str:
 
 
 def _offset(first: Part, other: Part) -> int:
-    ours, theirs = first.record.input_frame, other.record.input_frame
+    ours, theirs = first.state.input_frame, other.state.input_frame
     with naming(f"Cannot combine {first.name} with {other.name}"):
         if not same_members(ours, theirs):
             raise InputError("They have different members. Select the same, in the same order.")
         if ours.has_time and theirs.has_time:
-            return _clock_offset(first.record, other.record)
+            return _axis_offset(first.state, other.state)
         if ours.has_time or theirs.has_time or ours.shape[1] != theirs.shape[1]:
             raise InputError(
                 "Without a time coordinate on both, it is unknown which steps go together. Add "
@@ -197,20 +204,20 @@ def _offset(first: Part, other: Part) -> int:
     return 0
 
 
-def _clock_offset(first: Record, other: Record) -> int:
-    ours, theirs = first.time_plan.clock, other.time_plan.clock
+def _axis_offset(first: FitState, other: FitState) -> int:
+    ours, theirs = first.time_plan.time_axis, other.time_plan.time_axis
     if ours.codec.kind != theirs.codec.kind:
         raise InputError(
             f"Their calendars differ: one time axis holds {ours.codec.kind}, and the other "
             f"{theirs.codec.kind}. Give both the same, as with convert_calendar(), and refit."
         )
     try:
-        offsets = np.unique(ours.ticks_of(other.input_frame.time) - theirs.ticks)
+        offsets = np.unique(ours.step_numbers_of(other.input_frame.time) - theirs.step_numbers)
     except InputError:
         offsets = np.empty(0)
     if len(offsets) == 1:
         return int(offsets[0])
-    steps = [clock.frequency or f"{clock.step:g} apart" for clock in (ours, theirs)]
+    steps = [time_axis.frequency or f"{time_axis.step:g} apart" for time_axis in (ours, theirs)]
     if steps[0] == steps[1]:
         raise InputError(
             f"The steps of both are {steps[0]}, but fall at different times. Resample or stamp "

@@ -31,7 +31,7 @@ def source_in(data: JointData, joint: Joint, part: Part) -> Source:
         own, dim = _variable_in(_plain(data), part, joint), part.variable.layer_dim
         if dim is not None:
             own = layer_of(own, dim, part.layer)
-        return Source.like(own, part.record, timed=True)
+        return Source.like(own, part.state, timed=True)
 
 
 def _plain(data: JointData) -> Any:
@@ -41,7 +41,7 @@ def _plain(data: JointData) -> Any:
 
 
 def _variable_in(data: Any, part: Part, joint: Joint) -> xr.Dataset | xr.DataArray:
-    name, fitted = part.variable.name, part.record.frame.name
+    name, fitted = part.variable.name, part.state.frame.name
     if isinstance(data, xr.DataArray) and len(joint.variables) == 1:
         return data
     if not isinstance(data, Mapping):
@@ -51,7 +51,7 @@ def _variable_in(data: Any, part: Part, joint: Joint) -> xr.Dataset | xr.DataArr
         )
     if isinstance(data, xr.Dataset):
         # A variable that combine() renamed may still have the name that it was fitted under.
-        namesakes = [each.records[0].frame.name for each in joint.variables].count(fitted)
+        namesakes = [each.states[0].frame.name for each in joint.variables].count(fitted)
         if fitted in data.data_vars and (fitted == name or (name not in data and namesakes == 1)):
             return data  # whole, for the bounds of its steps
     if name not in data:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmfactor.errors import InputError
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
@@ -18,21 +18,21 @@ from xmfactor.prepare.labels import Frame
 from xmfactor.time.plan import TimePlan
 
 
-def ticks_for(record: Record, frame: Frame, timed: bool = False) -> Array:
+def step_numbers_for(state: FitState, frame: Frame, timed: bool = False) -> Array:
     """The steps of ``frame`` on the fit's clock. Stamps are read only if they matter."""
-    ours = record.input_frame
-    if not (timed or record.time_plan.follows_time):
+    ours = state.input_frame
+    if not (timed or state.time_plan.follows_time):
         return np.arange(frame.shape[1])
     if ours.has_time and frame.has_time:
-        return record.time_plan.clock.ticks_of(frame.time)
+        return state.time_plan.time_axis.step_numbers_of(frame.time)
     if ours.has_time:
         raise InputError(
             f"The new data has no {ours.dims.time!r} coordinate, so its place in the fit's "
             "seasons, trend or forecasts is unknown. Keep the time stamps on it."
         )
-    time_plan = record.time_plan
-    if frame.shape[1] == len(time_plan.ticks):
-        return time_plan.ticks
+    time_plan = state.time_plan
+    if frame.shape[1] == len(time_plan.step_numbers):
+        return time_plan.step_numbers
     if (time_plan.seasons or time_plan.detrend) and frame.shape[1] != ours.shape[1]:
         raise InputError(
             f"The training data had no {ours.dims.time!r} coordinate, so the place of other steps "
@@ -46,22 +46,24 @@ class Source:
     """Undifferenced values, with the ticks of their steps."""
 
     field: Field
-    ticks: Array
+    step_numbers: Array
     may_have_gaps: bool
     fingerprints: Fingerprints | None = None
     """Of the training data, which the user may change or delete after the fit."""
 
     @classmethod
-    def like(cls, data: object, record: Record, timed: bool = False) -> Source:
-        field = open_like(data, record.input_frame)
-        return cls(field, ticks_for(record, field.frame, timed), record.settings.gaps == "moving")
+    def like(cls, data: object, state: FitState, timed: bool = False) -> Source:
+        field = open_like(data, state.input_frame)
+        return cls(
+            field, step_numbers_for(state, field.frame, timed), state.settings.gaps == "moving"
+        )
 
     def checked(self) -> Source:
         """This source, with values that raise if they are no longer those that were fitted."""
         if self.fingerprints is None:
             return self
         field = Field(self.field.frame, self.fingerprints.checked())
-        return Source(field, self.ticks, self.may_have_gaps)
+        return Source(field, self.step_numbers, self.may_have_gaps)
 
     def series(self, cells: tuple[slice, slice], steps: slice) -> Array | None:
         """A box of cells' values, or None if they are training data that has changed or gone."""
@@ -73,22 +75,22 @@ class Source:
             return None
 
     def at(self, steps: Array) -> Source:
-        return Source(self.field.at(steps), self.ticks[steps], self.may_have_gaps)
+        return Source(self.field.at(steps), self.step_numbers[steps], self.may_have_gaps)
 
     def starting_values(self, steps: Array, time_plan: TimePlan) -> Values:
         """Values to add differences to. The cell's mean for the season stands in for a gap."""
         values = lazy.take(self.field.values, steps, 1)
         if not self.may_have_gaps:
             return values
-        first = self.ticks
-        while np.any((found := locate(time_plan.before(first), self.ticks)) >= 0):
-            first = np.where(found >= 0, self.ticks[found], first)
+        first = self.step_numbers
+        while np.any((found := locate(time_plan.before(first), self.step_numbers)) >= 0):
+            first = np.where(found >= 0, self.step_numbers[found], first)
         labels, season = np.unique(first, return_inverse=True)
         means = lazy.season_means(self.field.values.swapaxes(0, 1), season, len(labels))
         return lazy.by_season(values.swapaxes(0, 1), means, season[steps], _or_else).swapaxes(0, 1)
 
     def last_period(self, time_plan: TimePlan) -> Array:
-        steps = time_plan.last_period(self.ticks)
+        steps = time_plan.last_period(self.step_numbers)
         return np.array(self.starting_values(steps, time_plan))
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmfactor.cells.baseline import Baseline, Regressors
+from xmfactor.cells.climatology import Climatology, Regressors
 from xmfactor.errors import InputError, InputTypeError
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
@@ -29,7 +29,7 @@ class Synthesis:
 
     loadings: Pair
     factors: Array
-    baseline: Baseline
+    climatology: Climatology
     regressors: Regressors | None
 
     def weighted(self, region: Region) -> Array:
@@ -37,27 +37,27 @@ class Synthesis:
         return rows @ self.factors[region.members, region.steps] @ cols.T
 
     def __call__(self, region: Region) -> Array:
-        values = self.baseline.unscale(self.weighted(region), region.cells)
+        values = self.climatology.unscale(self.weighted(region), region.cells)
         if self.regressors is not None:
-            values += self.baseline.expected(self.regressors.at(region.steps), region.cells)
+            values += self.climatology.expected(self.regressors.at(region.steps), region.cells)
         return values
 
 
 def synthesize(
-    record: Record, factors: Array, ticks: Array | None, chunks: Chunks | None
+    state: FitState, factors: Array, step_numbers: Array | None, chunks: Chunks | None
 ) -> Values:
-    """The common component, plus the mean, climatology and trend at ``ticks`` if given."""
-    regressors = None if ticks is None else record.time_plan.regressors(ticks)
-    shape = (*factors.shape[:2], *record.frame.shape[2:])
+    """The common component, plus the mean, climatology and trend at ``step_numbers`` if given."""
+    regressors = None if step_numbers is None else state.time_plan.regressors(step_numbers)
+    shape = (*factors.shape[:2], *state.frame.shape[2:])
     return lazy.generate(
-        Synthesis(record.loadings, factors, record.baseline, regressors), shape, chunks
+        Synthesis(state.loadings, factors, state.climatology, regressors), shape, chunks
     )
 
 
-def stored_period(record: Record) -> tuple[Array, Array]:
+def stored_period(state: FitState) -> tuple[Array, Array]:
     """The ticks and values of the training data's last period."""
-    ticks = record.time_plan.clock.ticks
-    return ticks[record.time_plan.last_period(ticks)], record.arrays["last_period"]
+    step_numbers = state.time_plan.time_axis.step_numbers
+    return step_numbers[state.time_plan.last_period(step_numbers)], state.arrays["last_period"]
 
 
 def same_members(first: Frame, second: Frame) -> bool:
@@ -67,25 +67,32 @@ def same_members(first: Frame, second: Frame) -> bool:
     return first.shape[0] == second.shape[0]
 
 
-def continues(record: Record, frame: Frame, ticks: Array) -> bool:
+def continues(state: FitState, frame: Frame, step_numbers: Array) -> bool:
     """Whether other data is of the same members, and later, so that it may continue the record."""
-    ours = record.input_frame
+    ours = state.input_frame
     return (
-        same_members(ours, frame) and ours.has_time and ticks[0] > record.time_plan.clock.ticks[0]
+        same_members(ours, frame)
+        and ours.has_time
+        and step_numbers[0] > state.time_plan.time_axis.step_numbers[0]
     )
 
 
-def modelled_series(record: Record, source: Source) -> tuple[Field, Array]:
+def modelled_series(state: FitState, source: Source) -> tuple[Field, Array]:
     """New data as the model takes it, differenced if the fit was, and the ticks of its steps."""
-    time_plan, field = record.time_plan, source.field
+    time_plan, field = state.time_plan, source.field
     if not time_plan.pairs:
-        return field, source.ticks
-    values, ticks = lazy.screened(field.values), source.ticks
-    if ticks[-1] > time_plan.clock.ticks[-1] and continues(record, field.frame, ticks):
-        known, stored = stored_period(record)
-        older = np.flatnonzero(known < ticks[0])
-        values, ticks = lazy.join([stored[:, older], values], 1), np.append(known[older], ticks)
-    earlier = locate(time_plan.before(source.ticks), ticks)
+        return field, source.step_numbers
+    values, step_numbers = lazy.screened(field.values), source.step_numbers
+    if step_numbers[-1] > time_plan.time_axis.step_numbers[-1] and continues(
+        state, field.frame, step_numbers
+    ):
+        known, stored = stored_period(state)
+        older = np.flatnonzero(known < step_numbers[0])
+        values, step_numbers = (
+            lazy.join([stored[:, older], values], 1),
+            np.append(known[older], step_numbers),
+        )
+    earlier = locate(time_plan.before(source.step_numbers), step_numbers)
     steps = np.flatnonzero(earlier >= 0)
     if not len(steps):
         raise InputError(
@@ -93,26 +100,26 @@ def modelled_series(record: Record, source: Source) -> tuple[Field, Array]:
             f"earlier. Include the {time_plan.period_steps} steps before those that you want."
         )
     change = lazy.take(field.values, steps, 1) - lazy.take(values, earlier[steps], 1)
-    return Field(field.frame.at(steps), change), source.ticks[steps]
+    return Field(field.frame.at(steps), change), source.step_numbers[steps]
 
 
-def factors_of(record: Record, field: Field, ticks: Array) -> Array:
-    cleaner = record.cleaner(record.time_plan.regressors(ticks))
-    factors = filter_steps(Reader(field.values), cleaner, record.pair("@_filter"))
-    if record.settings.time_rules > 1:
-        factors[:, record.time_plan.lacks_climatology(ticks)] = np.nan
+def factors_of(state: FitState, field: Field, step_numbers: Array) -> Array:
+    preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
+    factors = filter_steps(Reader(field.values), preprocessor, state.pair("@_filter"))
+    if state.settings.time_rules > 1:
+        factors[:, state.time_plan.lacks_climatology(step_numbers)] = np.nan
     return factors
 
 
-def open_factors(factors: object, record: Record) -> tuple[Frame, Array]:
+def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
     """Labelled factors as ``(member, time, ., .)``. Any that were selected away count as zero."""
     if not isinstance(factors, xr.DataArray):
         raise InputTypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
-    frame = record.frame
+    frame = state.frame
     member, time = frame.dims[:2]
     labels: dict[Any, Array] = {
         frame.own(dim): np.arange(1, count + 1)
-        for dim, count in zip(("row_factor", "col_factor"), record.rank, strict=True)
+        for dim, count in zip(("row_factor", "col_factor"), state.rank, strict=True)
     }
     factors = _unstacked(factors, list(labels))
     factors = factors.expand_dims([time] if time not in factors.dims else [])
@@ -120,7 +127,7 @@ def open_factors(factors: object, record: Record) -> tuple[Frame, Array]:
     wanted = [dim for dim in (member, time, *labels) if dim is not None]
     if set(factors.dims) != set(wanted) or not all(_within(factors, *x) for x in labels.items()):
         raise InputError(
-            f"factors must have the dimensions {tuple(wanted)} and the fit's rank {record.rank}, "
+            f"factors must have the dimensions {tuple(wanted)} and the fit's rank {state.rank}, "
             f"but has the sizes {dict(factors.sizes)}."
         )
     factors = factors.reindex(labels, fill_value=0).transpose(*wanted)
@@ -167,20 +174,20 @@ def _frame_along(factors: xr.DataArray, frame: Frame, member: str | None) -> Fra
 
 
 def undifferenced(
-    record: Record, change: Values, frame: Frame, ticks: Array, source: Source | None
+    state: FitState, change: Values, frame: Frame, step_numbers: Array, source: Source | None
 ) -> Values:
     """Add each step to the value a period earlier: observed if known, else its own result."""
-    time_plan = record.time_plan
-    wanted = time_plan.before(ticks)
+    time_plan = state.time_plan
+    wanted = time_plan.before(step_numbers)
     start: Values
     if source is not None and same_members(source.field.frame, frame):
-        found = locate(wanted, source.ticks)
+        found = locate(wanted, source.step_numbers)
         steps = np.unique(found[found >= 0])
-        known, start = source.ticks[steps], source.starting_values(steps, time_plan)
+        known, start = source.step_numbers[steps], source.starting_values(steps, time_plan)
     else:
-        usable = "last_period" in record.arrays and continues(record, frame, ticks)
-        known, start = stored_period(record) if usable else (ticks[:0], change[:, :0])
-    given, own = locate(wanted, known), locate(wanted, ticks)
+        usable = "last_period" in state.arrays and continues(state, frame, step_numbers)
+        known, start = stored_period(state) if usable else (step_numbers[:0], change[:, :0])
+    given, own = locate(wanted, known), locate(wanted, step_numbers)
     if np.any((given < 0) & (own < 0)):
         raise InputError(
             "The fit is of seasonal differences, so undoing them needs the input one period "

@@ -61,7 +61,7 @@ def _search(white: Array, lags: Lags, level: float) -> list[Cycle]:
 
 def _is_seen(frequency: Frequency, lags: Lags) -> bool:
     """Whether the record shows the cycle, and does not merely let it be extrapolated."""
-    slowest = 2 * np.pi * FEWEST_CYCLES / (np.ptp(lags.ticks) + 1)
+    slowest = 2 * np.pi * FEWEST_CYCLES / (np.ptp(lags.step_numbers) + 1)
     if frequency.angle <= max(frequency.margin, frequency.damping, slowest):
         return False
     quarter = int(np.ceil(frequency.periods[0] / 4))
@@ -81,7 +81,7 @@ def _red_noise_limit(white: Array, lags: Lags, level: float) -> float:
     So take that part, less its mean, with every choice of signs for the stretches.
     """
     present, past = lags.pairs(1)
-    stretches = np.array_split(np.argsort(lags.ticks[present], kind="stable"), _STRETCHES)
+    stretches = np.array_split(np.argsort(lags.step_numbers[present], kind="stable"), _STRETCHES)
     products = np.array([white[past[steps]].T @ white[present[steps]] for steps in stretches])
     turns = (products - products.swapaxes(1, 2)) / 2
     still = np.sum(products - turns, axis=0)

@@ -47,7 +47,7 @@ def measure_frequency(white: Array, weights: Array, lags: Lags) -> Frequency:
     they are not is timed by the drift of its phase from that of the periodogram's peak. A decay
     slower than the record is long cannot be measured, and is given as that length.
     """
-    amplitude, span = white @ weights, int(np.ptp(lags.ticks)) + 1
+    amplitude, span = white @ weights, int(np.ptp(lags.step_numbers)) + 1
     lag, angle, damping = _steadiest_lag(amplitude, lags)
     peak = _peak_angle(amplitude, lags)
     times, phasors = _demodulated(amplitude, peak, lags)
@@ -67,7 +67,7 @@ def measure_frequency(white: Array, weights: Array, lags: Lags) -> Frequency:
 
 def _peak_angle(amplitude: Array, lags: Lags) -> float:
     """Where the members' summed periodogram is highest, among the anticlockwise frequencies."""
-    steps = lags.ticks - lags.ticks.min()
+    steps = lags.step_numbers - lags.step_numbers.min()
     size = fft.next_fast_len(4 * int(steps.max() + 1))
     power = np.zeros(size)
     for own in (lags.members == member for member in np.unique(lags.members)):
@@ -91,7 +91,7 @@ def _steadiest_lag(amplitude: Array, lags: Lags) -> tuple[int, float, float]:
     are nearly as good the longest is taken, for the same reason.
     """
     angle, found = 0.0, []
-    for lag in map(int, widening_lags(int(np.ptp(lags.ticks)) // _BLOCKS)):
+    for lag in map(int, widening_lags(int(np.ptp(lags.step_numbers)) // _BLOCKS)):
         present, past = lags.pairs(lag)
         if 2 * len(present) < len(lags.pairs(1)[0]):
             continue
@@ -122,11 +122,11 @@ def _jackknife_error(white: Array, weights: Array, lag: int, lags: Lags) -> floa
 
 def _demodulated(amplitude: Array, angle: float, lags: Lags) -> tuple[list[Array], list[Array]]:
     """For each member, each stretch's mean time, and mean amplitude less a steady turning."""
-    still, blocks = amplitude * np.exp(-1j * angle * lags.ticks), lags.time_blocks(_BLOCKS)
+    still, blocks = amplitude * np.exp(-1j * angle * lags.step_numbers), lags.time_blocks(_BLOCKS)
     times, phasors = [], []
     for own in (lags.members == member for member in np.unique(lags.members)):
         _, starts, counts = np.unique(blocks[own], return_index=True, return_counts=True)
-        times.append(np.add.reduceat(lags.ticks[own], starts) / counts)
+        times.append(np.add.reduceat(lags.step_numbers[own], starts) / counts)
         phasors.append(np.add.reduceat(still[own], starts) / counts)
     return times, phasors
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis, Modes
 from xmfactor.modes.frequency import COVERAGE
 from xmfactor.modes.space import FactorSpace
@@ -86,8 +86,8 @@ def oscillation_variables(
     }
 
 
-def pattern_variable(label: Labeller, record: Record, patterns: Array, roles: str) -> xr.DataArray:
+def pattern_variable(label: Labeller, state: FitState, patterns: Array, roles: str) -> xr.DataArray:
     """The maps of ``patterns``, whose last axis is the record's flattened factors."""
-    text = f"pattern of {record.frame.title} per standard deviation"
-    maps = FactorSpace(record).maps(patterns)
-    return label.array(maps, f"{roles} row col", text, **record.units("input"))
+    text = f"pattern of {state.frame.title} per standard deviation"
+    maps = FactorSpace(state).maps(patterns)
+    return label.array(maps, f"{roles} row col", text, **state.units("input"))

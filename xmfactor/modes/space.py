@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from xmfactor.model.joint import Joint
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.modes.components import Components
 from xmfactor.numerics.linalg import flatten, masked_products
 from xmfactor.numerics.types import Array
@@ -19,45 +19,45 @@ from xmfactor.numerics.types import Array
 class FactorSpace:
     """The fields A X P' of one fit, each given by its flattened X."""
 
-    record: Record
+    state: FitState
     shared: Array | None = None
     """``(member, time)``: the steps to use, if not all that hold data."""
 
     def components(self) -> Components:
-        factors, lags = self.record.known_factors()
+        factors, lags = self.state.known_factors()
         return Components(flatten(factors), lags, [self], self.share, self.overfit)
 
     @property
     def share(self) -> float:
-        return max(float(self.record.arrays["explained_variance_ratio"].sum()), 0)
+        return max(float(self.state.arrays["explained_variance_ratio"].sum()), 0)
 
     @property
     def overfit(self) -> float:
         """Mallows's Cp for the loadings of one factor: 2 * parameters * noise variance / steps."""
-        (r1, r2), observed = self.record.rank, self.record.baseline.observed
+        (r1, r2), observed = self.state.rank, self.state.climatology.observed
         free = sum(observed.shape) - r1 - r2
         per_cell = max(1 - self.share, 0) / max(observed.sum() - r1 * r2, 1)
-        return float(2 * per_cell * free / self.record.known.sum())
+        return float(2 * per_cell * free / self.state.known.sum())
 
     @cached_property
     def gram(self) -> Array:
         """Products of the factors' maps over the observed cells: the identity if all are."""
-        return masked_products(self.record.loadings, self.record.baseline.observed)
+        return masked_products(self.state.loadings, self.state.climatology.observed)
 
     def _weighted(self, vectors: Array) -> Array:
-        rows, cols = self.record.loadings
-        return rows @ vectors.reshape(*vectors.shape[:-1], *self.record.rank) @ cols.T
+        rows, cols = self.state.loadings
+        return rows @ vectors.reshape(*vectors.shape[:-1], *self.state.rank) @ cols.T
 
     def maps(self, vectors: Array) -> Array:
         """``(..., factor)`` as ``(..., row, column)`` in the input's units, NaN where masked."""
-        return self.record.baseline.unscale(self._weighted(vectors))
+        return self.state.climatology.unscale(self._weighted(vectors))
 
     def polarity(self, vectors: Array) -> Array:
         """The sum of cubes of each map, which is positive where its strongest centre is.
 
         Unlike the largest cell, it does not jump between two centres of like strength.
         """
-        observed = self.record.baseline.observed
+        observed = self.state.climatology.observed
         maps = (self._weighted(vector)[observed] for vector in vectors)
         return np.array([(cells * cells) @ cells for cells in maps])
 
@@ -67,11 +67,11 @@ class FactorSpace:
         Anomalies from the whole record's climatology sum to zero in each season, so those of the
         training years would give away the others.
         """
-        time_plan = self.record.time_plan
-        used = self.record.known if self.shared is None else self.shared
-        regressors = time_plan.regressors(time_plan.ticks).at(np.nonzero(used)[1])
+        time_plan = self.state.time_plan
+        used = self.state.known if self.shared is None else self.shared
+        regressors = time_plan.regressors(time_plan.step_numbers).at(np.nonzero(used)[1])
         season, curves = regressors.season, [regressors.elapsed / len(series)]
-        if (cycle := self.record.baseline.cycle) is not None and regressors.angle is not None:
+        if (cycle := self.state.climatology.cycle) is not None and regressors.angle is not None:
             angles = np.outer(regressors.angle, np.arange(1, cycle.shape[1] // 2 + 1))
             curves += [np.cos(angles), np.sin(angles)]
         both = np.column_stack([series, *curves])
@@ -96,8 +96,8 @@ class JointSpace:
 
     def components(self) -> Components:
         joint = self.joint
-        spaces = [FactorSpace(p.record, joint.known_in(i)) for i, p in enumerate(joint.parts)]
-        factors = [part.record.arrays["factors"] for part in joint.parts]
+        spaces = [FactorSpace(p.state, joint.known_in(i)) for i, p in enumerate(joint.parts)]
+        factors = [part.state.arrays["factors"] for part in joint.parts]
         share, overfit = joint.shares @ [(space.share, space.overfit) for space in spaces]
         values = self.joined(factors, joint.steps)[joint.known]
         return Components(values, joint.lags, spaces, share, overfit)
@@ -110,6 +110,6 @@ class JointSpace:
 
     def split(self, vectors: Array) -> list[Array]:
         """``(..., series)`` as each part's flattened factors."""
-        ends = np.cumsum([np.prod(part.record.rank) for part in self.joint.parts])
+        ends = np.cumsum([np.prod(part.state.rank) for part in self.joint.parts])
         pieces = np.split(vectors, ends[:-1], axis=-1)
         return [piece / scale for piece, scale in zip(pieces, self.joint.scales, strict=True)]

@@ -28,7 +28,7 @@ def held_out_skill(components: Components, weights: Array, by: Order) -> Array:
     drawn from noise is deducted, which matters only for a mode that is hardly above the noise.
     """
     lags, scores = components.lags, components.scores[:, : len(weights)]
-    leads = int(np.clip(len(np.unique(lags.ticks)) // 4, 1, LONGEST_LEAD))
+    leads = int(np.clip(len(np.unique(lags.step_numbers)) // 4, 1, LONGEST_LEAD))
     sums, blocks = np.zeros((2, weights.shape[1], leads)), lags.time_blocks(FOLDS)
     for held in (blocks == fold for fold in np.unique(blocks)):
         anomalies, training = components.rebased(len(weights), ~held), lags.subset(~held)
@@ -100,7 +100,7 @@ def timescales(series: Array, lags: Lags) -> Array:
     correlated gets the longest lag that was tried, at most half the record.
     """
     tried, logs = [0], [np.zeros(series.shape[1])]
-    for lag in widening_lags(int(np.ptp(lags.ticks)) // 2):
+    for lag in widening_lags(int(np.ptp(lags.step_numbers)) // 2):
         present, past = lags.pairs(int(lag))
         if len(present) and np.min(logs, axis=0).max(initial=-1) > -1:
             later, earlier = series[present], series[past]

@@ -24,32 +24,36 @@ def as_index(positions: Array) -> Index:
     return positions
 
 
-def locate(wanted: Array, ticks: Array) -> Array:
-    """The position of each wanted tick among the increasing ``ticks``, or -1."""
-    if not len(ticks):
+def locate(wanted: Array, step_numbers: Array) -> Array:
+    """The position of each wanted tick among the increasing ``step_numbers``, or -1."""
+    if not len(step_numbers):
         return np.full(np.shape(wanted), -1)
-    position = np.minimum(np.searchsorted(ticks, wanted), len(ticks) - 1)
-    return np.where(ticks[position] == wanted, position, -1)
+    position = np.minimum(np.searchsorted(step_numbers, wanted), len(step_numbers) - 1)
+    return np.where(step_numbers[position] == wanted, position, -1)
 
 
 @dataclass(frozen=True)
 class Lags:
     """The steps of a series, laid out member after member, and the lags 1 to ``order``.
 
-    ``ticks`` counts time steps from any origin, and increases within each member.
+    ``step_numbers`` counts time steps from any origin, and increases within each member.
     """
 
-    ticks: Array
+    step_numbers: Array
     members: Array
     order: int
     _pairs: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, ticks: Array, order: int, n_members: int = 1) -> Lags:
-        return cls(np.tile(ticks, n_members), np.repeat(np.arange(n_members), len(ticks)), order)
+    def of(cls, step_numbers: Array, order: int, n_members: int = 1) -> Lags:
+        return cls(
+            np.tile(step_numbers, n_members),
+            np.repeat(np.arange(n_members), len(step_numbers)),
+            order,
+        )
 
     def __len__(self) -> int:
-        return len(self.ticks)
+        return len(self.step_numbers)
 
     def __iter__(self) -> Iterator[tuple[Index, Index]]:
         """``(present, past)`` indices for each lag that has any pair."""
@@ -61,8 +65,8 @@ class Lags:
     def pairs(self, lag: int) -> tuple[Array, Array]:
         """Positions ``(present, past)`` of all steps of one member that lie ``lag`` apart."""
         if lag not in self._pairs:
-            span = int(np.ptp(self.ticks)) if len(self) else 0
-            line = self.ticks + self.members * (span + lag + 1)
+            span = int(np.ptp(self.step_numbers)) if len(self) else 0
+            line = self.step_numbers + self.members * (span + lag + 1)
             past = locate(line - lag, line)
             self._pairs[lag] = np.flatnonzero(past >= 0), past[past >= 0]
         return self._pairs[lag]
@@ -75,12 +79,12 @@ class Lags:
         return earlier
 
     def subset(self, keep: Array) -> Lags:
-        return Lags(self.ticks[keep], self.members[keep], self.order)
+        return Lags(self.step_numbers[keep], self.members[keep], self.order)
 
     def with_order(self, order: int) -> Lags:
-        return Lags(self.ticks, self.members, order)
+        return Lags(self.step_numbers, self.members, order)
 
     def time_blocks(self, count: int) -> Array:
         """Label each step with one of ``count`` consecutive stretches of time."""
-        distinct, position = np.unique(self.ticks, return_inverse=True)
+        distinct, position = np.unique(self.step_numbers, return_inverse=True)
         return position * count // len(distinct)

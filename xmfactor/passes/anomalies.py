@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xmfactor.cells.baseline import Recipe
+from xmfactor.cells.climatology import Recipe
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.lags import Lags, as_index
@@ -21,7 +21,7 @@ from xmfactor.passes.regions import Region
 
 
 @dataclass(frozen=True)
-class Cleaner:
+class Preprocessor:
     """Turns raw steps into anomalies without gaps. It travels to the workers."""
 
     recipe: Recipe
@@ -61,7 +61,7 @@ class Anomalies:
     """The prepared field. Its steps are those that hold data, member after member."""
 
     reader: Reader
-    cleaner: Cleaner
+    preprocessor: Preprocessor
     valid: Array
     """(member, time)"""
     lags: Lags
@@ -85,7 +85,7 @@ class Anomalies:
         for region, values in self.reader.scan(
             label,
             _filled,
-            self.cleaner,
+            self.preprocessor,
             whole_steps=True,
             yields=lambda r: 8.0 * math.prod(r.shape),
         ):
@@ -101,8 +101,8 @@ class Anomalies:
     def core(self, bases: Pair) -> Core:
         """Project every step onto both bases."""
         sizes = bases[0].shape[1], bases[1].shape[1]
-        values = np.zeros((len(self.lags), *sizes), self.cleaner.recipe.dtype)
-        filler, mask = self.cleaner.filler, self.cleaner.mask
+        values = np.zeros((len(self.lags), *sizes), self.preprocessor.recipe.dtype)
+        filler, mask = self.preprocessor.filler, self.preprocessor.mask
         seen = self._room_for_fill()
         for _, steps, (both, on_filler) in self._projections(
             _project_both, bases, math.prod(sizes)
@@ -119,7 +119,7 @@ class Anomalies:
         n_steps, *sizes = self.shape
         rows: Array = np.zeros((n_steps, bases[1].shape[1], sizes[0]), dtype)
         cols: Array = np.zeros((n_steps, bases[0].shape[1], sizes[1]), dtype)
-        filler, mask = self.cleaner.filler, self.cleaner.mask
+        filler, mask = self.preprocessor.filler, self.preprocessor.mask
         seen = self._room_for_fill()
         for region, steps, parts in self._projections(_project, bases, rows[0].size + cols[0].size):
             rows[steps, :, region.rows] += parts[0]
@@ -133,22 +133,22 @@ class Anomalies:
 
     def _room_for_fill(self) -> Array:
         """For each step's projection onto the filler's bases."""
-        rows, cols = self.cleaner.deferred_bases
+        rows, cols = self.preprocessor.deferred_bases
         return np.zeros((len(self.lags), rows.shape[1], cols.shape[1]))
 
     def _projections(
         self, task: Callable[..., list[Array]], bases: Pair, per_step: int
     ) -> Iterator[tuple[Region, slice, list[Array]]]:
         """The results of ``task`` for each run of one member's steps that hold data."""
-        itemsize = self.cleaner.recipe.dtype.itemsize
+        itemsize = self.preprocessor.recipe.dtype.itemsize
         for region, parts in self.reader.scan(
             "projections",
             task,
-            self.cleaner,
+            self.preprocessor,
             bases,
-            whole_steps=self.cleaner.mask is None,
+            whole_steps=self.preprocessor.mask is None,
             # A vector's basis is as large as several steps, and is cut along with the cells.
-            longer=6 if self.cleaner.mask is not None and self.shape[2] == 1 else 0,
+            longer=6 if self.preprocessor.mask is not None and self.shape[2] == 1 else 0,
             yields=lambda r: r.shape[0] * r.shape[1] * per_step * itemsize,
         ):
             kept, positions = self.positions(region)
@@ -166,65 +166,67 @@ def _add_product(target: Array, coefficients: Array, effects: Array) -> None:
         flat[first : first + 256] += left[first : first + 256].astype(target.dtype) @ right
 
 
-def _filled(values: Array, region: Region, cleaner: Cleaner) -> Array:
-    result = np.empty(values.shape, cleaner.recipe.dtype)
+def _filled(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
+    result = np.empty(values.shape, preprocessor.recipe.dtype)
     for member, local, steps, slab in region.slabs(values):
-        result[member, local] = cleaner.filled(slab, steps)
+        result[member, local] = preprocessor.filled(slab, steps)
     return result
 
 
 def prepared_slabs(
-    values: Array, region: Region, cleaner: Cleaner
+    values: Array, region: Region, preprocessor: Preprocessor
 ) -> Iterator[tuple[int, slice, Array]]:
     """A region's anomalies, a few steps at a time. Under a fixed mask they are zero on it."""
     anomalies = None
     for member, local, steps, slab in region.slabs(values):
-        if cleaner.mask is None:
-            anomalies = cleaner.filled(slab, steps)
+        if preprocessor.mask is None:
+            anomalies = preprocessor.filled(slab, steps)
         else:
             spare = anomalies if local.start else None
-            anomalies = cleaner.recipe.anomalies(slab, steps, region.cells, spare)
-            if cleaner.gaps != "none":
-                np.copyto(anomalies, 0, where=cleaner.mask[region.cells])
+            anomalies = preprocessor.recipe.anomalies(slab, steps, region.cells, spare)
+            if preprocessor.gaps != "none":
+                np.copyto(anomalies, 0, where=preprocessor.mask[region.cells])
         yield member, local, anomalies
 
 
-def _project(values: Array, region: Region, cleaner: Cleaner, bases: Pair) -> list[Array]:
-    dtype, count, extra = cleaner.recipe.dtype, bases[0].shape[1], cleaner.deferred_bases
+def _project(values: Array, region: Region, preprocessor: Preprocessor, bases: Pair) -> list[Array]:
+    dtype, count, extra = preprocessor.recipe.dtype, bases[0].shape[1], preprocessor.deferred_bases
     left = np.hstack([bases[0], extra[0]])[region.rows].T.astype(dtype, "C")
     right = bases[1][region.cols].astype(dtype, "C")
     rows = np.empty((*values.shape[:3], right.shape[1]), dtype)
     cols = np.empty((*values.shape[:2], len(left), values.shape[3]), dtype)
-    for member, local, anomalies in prepared_slabs(values, region, cleaner):
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         np.matmul(anomalies, right, out=rows[member, local])
         np.matmul(left, anomalies, out=cols[member, local])
     return [rows.swapaxes(2, 3), cols[:, :, :count], cols[:, :, count:] @ extra[1][region.cols]]
 
 
-def _project_both(values: Array, region: Region, cleaner: Cleaner, bases: Pair) -> list[Array]:
-    dtype, extra = cleaner.recipe.dtype, cleaner.deferred_bases
+def _project_both(
+    values: Array, region: Region, preprocessor: Preprocessor, bases: Pair
+) -> list[Array]:
+    dtype, extra = preprocessor.recipe.dtype, preprocessor.deferred_bases
     left = np.vstack([bases[0][region.rows].T, extra[0][region.rows].T], dtype=dtype)
     right = np.hstack([bases[1][region.cols], extra[1][region.cols]], dtype=dtype)
     both = np.empty((*values.shape[:2], len(left), right.shape[1]), dtype)
-    for member, local, anomalies in prepared_slabs(values, region, cleaner):
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         np.matmul(left @ anomalies, right, out=both[member, local])
     rows, cols = bases[0].shape[1], bases[1].shape[1]
     return [both[:, :, :rows, :cols].copy(), both[:, :, rows:, cols:].copy()]
 
 
-def filter_steps(reader: Reader, cleaner: Cleaner, filters: Pair) -> Array:
+def filter_steps(reader: Reader, preprocessor: Preprocessor, filters: Pair) -> Array:
     """``W1' Y_t W2`` as ``(member, time, ., .)``, and NaN at steps that hold no data."""
     result = np.empty((*reader.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    for region, part in reader.scan("factors", _filter, cleaner, filters, whole_steps=True):
+    for region, part in reader.scan("factors", _filter, preprocessor, filters, whole_steps=True):
         result[region.members, region.steps] = part
     return result
 
 
-def _filter(values: Array, region: Region, cleaner: Cleaner, filters: Pair) -> Array:
+def _filter(values: Array, region: Region, preprocessor: Preprocessor, filters: Pair) -> Array:
     result = np.empty((*values.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    unseen = np.isnan(cleaner.recipe.levels[0])
+    unseen = np.isnan(preprocessor.recipe.levels[0])
     for member, local, steps, slab in region.slabs(screen(values)):
-        part = filters[0].T @ cleaner.filled(slab, steps) @ filters[1]
+        part = filters[0].T @ preprocessor.filled(slab, steps) @ filters[1]
         part[np.all(np.isnan(slab) | unseen, axis=(1, 2))] = np.nan
         result[member, local] = part
     return result

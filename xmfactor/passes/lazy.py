@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
-from xmfactor.cells.baseline import Regressors, Tally, tally
+from xmfactor.cells.climatology import Regressors, Tally, tally
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array

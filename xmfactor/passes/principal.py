@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from xmfactor.numerics.linalg import flatten, row_spectrum
 from xmfactor.numerics.types import Array
-from xmfactor.passes.anomalies import Anomalies, Cleaner, prepared_slabs
+from xmfactor.passes.anomalies import Anomalies, Preprocessor, prepared_slabs
 from xmfactor.passes.regions import Region
 
 _SKETCH_ELEMENTS, _FEWEST_SUMS = 2**21, 1024
@@ -26,14 +26,17 @@ def principal_patterns(field: Anomalies, count: int) -> Array:
         regression one step of Halko, Martinsson and Tropp (2011), doi:10.1137/090771806.
     """
     sketch = _sketch(field)
-    series = np.zeros((*field.valid.shape, count), field.cleaner.recipe.dtype)
+    series = np.zeros((*field.valid.shape, count), field.preprocessor.recipe.dtype)
     scores = np.linalg.qr(sketch @ row_spectrum(sketch, count).vectors[:, :count])[0]
     series[field.valid, : scores.shape[1]] = scores
-    patterns, moving = np.zeros((count, *field.shape[1:]), series.dtype), field.cleaner.mask is None
+    patterns, moving = (
+        np.zeros((count, *field.shape[1:]), series.dtype),
+        field.preprocessor.mask is None,
+    )
     for region, part in field.reader.scan(
         "leading patterns",
         _regress,
-        field.cleaner,
+        field.preprocessor,
         series,
         whole_steps=moving,
         longer=0 if moving else 6,
@@ -47,27 +50,34 @@ def _sketch(field: Anomalies) -> Array:
     steps, cells = field.shape[0], field.shape[1] * field.shape[2]
     size = min(max(_SKETCH_ELEMENTS // steps, _FEWEST_SUMS), cells)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), field.shape[1:])
-    sketch = np.zeros((*field.valid.shape, size), field.cleaner.recipe.dtype)
+    sketch = np.zeros((*field.valid.shape, size), field.preprocessor.recipe.dtype)
     for region, part in field.reader.scan(
-        "sums of cells", _sums, field.cleaner, signs, size, whole_steps=field.cleaner.mask is None
+        "sums of cells",
+        _sums,
+        field.preprocessor,
+        signs,
+        size,
+        whole_steps=field.preprocessor.mask is None,
     ):
         sketch[region.members, region.steps] += part
     return np.asarray(sketch[field.valid])
 
 
-def _sums(values: Array, region: Region, cleaner: Cleaner, signs: Array, size: int) -> Array:
+def _sums(
+    values: Array, region: Region, preprocessor: Preprocessor, signs: Array, size: int
+) -> Array:
     cells = np.arange(signs.size).reshape(signs.shape)[region.cells].ravel()
     entries = signs[region.cells].ravel(), cells % size, np.arange(len(cells) + 1)
-    adder = sparse.csc_array(entries, (size, len(cells)), cleaner.recipe.dtype)
-    sums = np.empty((*values.shape[:2], size), cleaner.recipe.dtype)
-    for member, local, anomalies in prepared_slabs(values, region, cleaner):
+    adder = sparse.csc_array(entries, (size, len(cells)), preprocessor.recipe.dtype)
+    sums = np.empty((*values.shape[:2], size), preprocessor.recipe.dtype)
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         sums[member, local] = (adder @ flatten(anomalies).T).T
     return sums
 
 
-def _regress(values: Array, region: Region, cleaner: Cleaner, series: Array) -> Array:
-    prepared = np.empty(values.shape, cleaner.recipe.dtype)
-    for member, local, anomalies in prepared_slabs(values, region, cleaner):
+def _regress(values: Array, region: Region, preprocessor: Preprocessor, series: Array) -> Array:
+    prepared = np.empty(values.shape, preprocessor.recipe.dtype)
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         prepared[member, local] = anomalies
     # Steps that hold no data are NaN under a fixed mask, and their series are zero.
     np.nan_to_num(prepared, copy=False)

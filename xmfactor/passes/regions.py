@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import dask.array as da
 import numpy as np
 
-from xmfactor.cells.baseline import Cells
+from xmfactor.cells.climatology import Cells
 from xmfactor.numerics.types import Array
 
 Values: TypeAlias = Array | da.Array

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.cells.baseline import Recipe
+from xmfactor.cells.climatology import Recipe
 from xmfactor.cells.recent import AROUND
 from xmfactor.cells.spread import SeasonMoments
 from xmfactor.numerics.lags import Index, as_index

@@ -10,13 +10,13 @@ import numpy as np
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import regions
-from xmfactor.passes.anomalies import Cleaner
+from xmfactor.passes.anomalies import Preprocessor
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Region
 
 
 def anomaly_blocks(
-    values: Values, cleaner: Cleaner, filters: Pair | None, dtype: type
+    values: Values, preprocessor: Preprocessor, filters: Pair | None, dtype: type
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Runs of steps, with all their members' anomalies (NaN in gaps) and factors.
 
@@ -26,12 +26,12 @@ def anomaly_blocks(
         length = regions.REGION_BYTES // (8 * values[:, 0].size)
         for steps in regions.slices(regions.even(values.shape[1], length)):
             region = Region.covering(values.shape)._replace(steps=steps)
-            yield steps, *_prepared(values[:, steps], region, cleaner, filters, dtype)
+            yield steps, *_prepared(values[:, steps], region, preprocessor, filters, dtype)
         return
     for region, block in Reader(values.rechunk({0: -1})).scan(
         "anomalies",
         _prepared,
-        *(cleaner, filters, dtype),
+        *(preprocessor, filters, dtype),
         whole_steps=True,
         yields=lambda region: 8.0 * math.prod(region.shape),
     ):
@@ -39,14 +39,14 @@ def anomaly_blocks(
 
 
 def _prepared(
-    values: Array, region: Region, cleaner: Cleaner, filters: Pair | None, dtype: type
+    values: Array, region: Region, preprocessor: Preprocessor, filters: Pair | None, dtype: type
 ) -> tuple[Array, Array]:
     rank = (filters[0].shape[1], filters[1].shape[1]) if filters else (0, 0)
     anomalies: Array = np.empty(values.shape, dtype)
     factors = np.empty((*values.shape[:2], *rank))
     for member, local, steps, slab in region.slabs(screen(values)):
-        anomalies[member, local] = cleaner.recipe.anomalies(slab, steps)
+        anomalies[member, local] = preprocessor.recipe.anomalies(slab, steps)
         if filters:
-            factors[member, local] = filters[0].T @ cleaner.filled(slab, steps) @ filters[1]
+            factors[member, local] = filters[0].T @ preprocessor.filled(slab, steps) @ filters[1]
     factors[np.isnan(anomalies).all(axis=(2, 3))] = np.nan
     return anomalies, factors

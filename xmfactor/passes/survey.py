@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.cells.baseline import CellFit, Recipe, Regressors, Tally, fit_cells, tally
+from xmfactor.cells.climatology import CellFit, Recipe, Regressors, Tally, fit_cells, tally
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.cells.recent import spread_out
 from xmfactor.cells.screening import screen

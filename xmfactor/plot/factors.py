@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from xmfactor.errors import InputError, InputTypeError, check_count
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
@@ -19,8 +19,8 @@ from xmfactor.plot.pictures import Picture
 from xmfactor.plot.timeline import Timeline
 from xmfactor.report.findings import percent
 from xmfactor.report.summary import leading_factors
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY
-from xmfactor.time.clock import Clock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,19 +32,19 @@ Selection: TypeAlias = int | tuple[int, int] | Sequence[tuple[int, int]]
 
 @dataclass(frozen=True)
 class Factor:
-    record: Record
+    state: FitState
     row: int
     col: int
 
     @property
     def title(self) -> str:
-        share = self.record.arrays["explained_variance_ratio"][self.row, self.col]
+        share = self.state.arrays["explained_variance_ratio"][self.row, self.col]
         return f"({self.row + 1}, {self.col + 1}): {percent(share)} of variance"
 
     @property
     def runs(self) -> Array:
         """(member, step)"""
-        return self.record.arrays["factors"][:, :, self.row, self.col]
+        return self.state.arrays["factors"][:, :, self.row, self.col]
 
     @property
     def deviation(self) -> float:
@@ -52,54 +52,54 @@ class Factor:
 
     def draw_pattern(self, ax: Axes, picture: Picture) -> None:
         # One map at a time: all of a large grid's patterns together may not fit in memory.
-        rows, cols = self.record.loadings
+        rows, cols = self.state.loadings
         outer = np.outer(rows[:, self.row], cols[:, self.col]) * self.deviation
-        picture.show(ax, self.record.baseline.unscale(outer))
+        picture.show(ax, self.state.climatology.unscale(outer))
         canvas.entitle(ax, self.title)
 
     def draw_series(self, ax: Axes, timeline: Timeline, unit: float, label: str) -> None:
-        timeline.draw(ax, self.record.time_plan.ticks, self.runs / unit, BLUE)
+        timeline.draw(ax, self.state.time_plan.step_numbers, self.runs / unit, BLUE)
         canvas.zero_line(ax)
         timeline.dress(ax)
         canvas.label_y(ax, label)
 
 
-def select(record: Record, selection: Selection) -> list[Factor]:
+def select(state: FitState, selection: Selection) -> list[Factor]:
     if isinstance(selection, Integral):
-        leading = leading_factors(record, check_count("factors", selection))
-        return [Factor(record, row - 1, col - 1) for row, col, *_ in leading]
+        leading = leading_factors(state, check_count("factors", selection))
+        return [Factor(state, row - 1, col - 1) for row, col, *_ in leading]
     labels = np.atleast_2d(np.array(selection, object))
     if labels.shape[1:] != (2,) or not all(isinstance(n, Integral) for n in labels.flat):
         raise InputTypeError(
             f"factors must be a count, a pair such as (1, 2) or a list of pairs, not {selection!r}."
         )
     for row, col in labels:
-        if not (1 <= row <= record.rank[0] and 1 <= col <= record.rank[1]):
+        if not (1 <= row <= state.rank[0] and 1 <= col <= state.rank[1]):
             raise InputError(
                 f"There is no factor ({row}, {col}): labels run from (1, 1) to the rank, "
-                f"{record.rank}."
+                f"{state.rank}."
             )
-    return [Factor(record, row - 1, col - 1) for row, col in labels]
+    return [Factor(state, row - 1, col - 1) for row, col in labels]
 
 
-def subject(record: Record) -> str:
+def subject(state: FitState) -> str:
     """What was modelled."""
     kinds = {"anomaly": " (anomalies)", "difference": " (seasonal differences)", None: ""}
-    return f"{record.frame.title}{kinds[record.settings.seasonal]}"
+    return f"{state.frame.title}{kinds[state.settings.seasonal]}"
 
 
-def no_factors(record: Record, ax: Target) -> Figure:
+def no_factors(state: FitState, ax: Target) -> Figure:
     return canvas.notice(
-        f"The rank is (0, 0): {record.frame.title} has no factors to draw. "
-        f"{record.settings.rank_reason}",
+        f"The rank is (0, 0): {state.frame.title} has no factors to draw. "
+        f"{state.settings.rank_reason}",
         ax,
     )
 
 
-def _heading(record: Record, what: str, shown: int) -> str:
-    total = record.rank[0] * record.rank[1]
+def _heading(state: FitState, what: str, shown: int) -> str:
+    total = state.rank[0] * state.rank[1]
     part = f": {shown} of {total}" if shown < total else ""
-    return f"{what} of {subject(record)}{part}"
+    return f"{what} of {subject(state)}{part}"
 
 
 def maps_beside_series(picture: Picture, count: int, title: str, ax: Target) -> Panels:
@@ -114,8 +114,8 @@ def maps_beside_series(picture: Picture, count: int, title: str, ax: Target) -> 
     return Panels(figure, list(axes.flat), list(axes[:-1, int(picture.own_scale) :].flat))
 
 
-def overview(record: Record, chosen: list[Factor], picture: Picture) -> Figure:
-    title, timeline = _heading(record, "Patterns and factors", len(chosen)), Timeline.of(record)
+def overview(state: FitState, chosen: list[Factor], picture: Picture) -> Figure:
+    title, timeline = _heading(state, "Patterns and factors", len(chosen)), Timeline.of(state)
     panels = maps_beside_series(picture, len(chosen), title, None)
     for factor, left, right in zip(chosen, panels.axes[::2], panels.axes[1::2], strict=True):
         factor.draw_pattern(left, picture)
@@ -123,36 +123,36 @@ def overview(record: Record, chosen: list[Factor], picture: Picture) -> Figure:
     return panels.finish()
 
 
-def patterns(record: Record, chosen: list[Factor], ax: Target, picture: Picture) -> Figure:
+def patterns(state: FitState, chosen: list[Factor], ax: Target, picture: Picture) -> Figure:
     columns = min(len(chosen), 2 if picture.is_wide or len(chosen) == 4 else 3)
     width = WIDTH / max(columns, 1.5)
     size = width, picture.panel_height(width - 1.3) + picture.label_room * columns / len(chosen)
-    panels = Panels.grid(ax, len(chosen), columns, size, _heading(record, "Patterns", len(chosen)))
+    panels = Panels.grid(ax, len(chosen), columns, size, _heading(state, "Patterns", len(chosen)))
     for factor, panel in zip(chosen, panels.axes, strict=True):
         factor.draw_pattern(picture.place(panel) if ax is None else panel, picture)
     return panels.figure if picture.own_scale else panels.finish()
 
 
-def series(record: Record, chosen: list[Factor], ax: Target) -> Figure:
+def series(state: FitState, chosen: list[Factor], ax: Target) -> Figure:
     columns = 1 if len(chosen) <= 4 else 2
-    title = _heading(record, "Factors", len(chosen))
+    title = _heading(state, "Factors", len(chosen))
     panels = Panels.grid(ax, len(chosen), columns, (WIDTH / columns, 1.5), title)
-    timeline = Timeline.of(record)
-    label = canvas.with_units("factor", canvas.units_of(record.units("factor")))
+    timeline = Timeline.of(state)
+    label = canvas.with_units("factor", canvas.units_of(state.units("factor")))
     for factor, panel in zip(chosen, panels.axes, strict=True):
         factor.draw_series(panel, timeline, 1, label)
         canvas.entitle(panel, factor.title)
     return panels.finish()
 
 
-def spectra(record: Record, chosen: list[Factor], ax: Target) -> Figure:
+def spectra(state: FitState, chosen: list[Factor], ax: Target) -> Figure:
     from matplotlib import ticker
 
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
-    title = _heading(record, "Spectra of the factors", len(chosen))
+    title = _heading(state, "Spectra of the factors", len(chosen))
     panels = Panels.grid(ax, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1), title)
-    known, lags = record.known_factors()
-    unit, steps = _time_unit(record.time_plan.clock)
+    known, lags = state.known_factors()
+    unit, steps = _time_unit(state.time_plan.time_axis)
     for factor, panel in zip(chosen, panels.axes, strict=True):
         values = known[:, factor.row, factor.col] / (factor.deviation or 1)
         frequency, density, red = spectral_density(values, lags)
@@ -175,11 +175,15 @@ def spectra(record: Record, chosen: list[Factor], ax: Target) -> Figure:
     return panels.finish()
 
 
-def _time_unit(clock: Clock) -> tuple[str, float]:
+def _time_unit(time_axis: TimeAxis) -> tuple[str, float]:
     """A unit of time that suits the steps, and the number of steps in it."""
-    if clock.steps_per_year is None:
+    if time_axis.steps_per_year is None:
         return "step", 1.0
-    return ("year", clock.steps_per_year) if clock.step > 4 * DAY else ("day", DAY / clock.step)
+    return (
+        ("year", time_axis.steps_per_year)
+        if time_axis.step > 4 * DAY
+        else ("day", DAY / time_axis.step)
+    )
 
 
 def spectral_density(values: Array, lags: Lags) -> tuple[Array, Array, Array]:

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
 from xmfactor.plot.canvas import BLUE, WIDTH, Panels
@@ -35,11 +35,11 @@ Cell = tuple[int, int]
 class Outlook:
     """A forecast Dataset, read on the grid and the clock of its fit."""
 
-    record: Record
+    state: FitState
     dataset: xr.Dataset
 
     def __post_init__(self) -> None:
-        frame = self.record.frame
+        frame = self.state.frame
         names = [frame.own(name) for name in ("forecast", "lower", "upper", "lead")]
         grid = zip(frame.dims[2:], frame.shape[2:], strict=True)
         sizes = {dim: size for dim, size in grid if dim in frame.order and not self.is_index}
@@ -64,29 +64,29 @@ class Outlook:
 
     @property
     def leads(self) -> Array:
-        return self.dataset[self.record.frame.own("lead")].values
+        return self.dataset[self.state.frame.own("lead")].values
 
     @property
-    def ticks(self) -> Array:
-        frame, clock = self.record.frame, self.record.time_plan.clock
+    def step_numbers(self) -> Array:
+        frame, time_axis = self.state.frame, self.state.time_plan.time_axis
         if not frame.has_time:
-            return clock.ticks[-1] + self.leads
+            return time_axis.step_numbers[-1] + self.leads
         numbers = codec_of(self.dataset[frame.dims.time]).numbers
-        return np.round(clock.position(numbers)).astype(int)
+        return np.round(time_axis.position(numbers)).astype(int)
 
     def values(self, name: str, where: Mapping[str, Any]) -> Array:
         """Part of a variable, with the members first."""
-        frame = self.record.frame
+        frame = self.state.frame
         part = self.dataset[frame.own(name)].isel(where, missing_dims="ignore")
         values = part.transpose(*(dim for dim in frame.dims if dim in part.dims)).values
         return values if frame.dims.member in part.dims else values[None]
 
 
-def choose_cell(record: Record, at: Mapping[str, Any] | None) -> Cell:
+def choose_cell(state: FitState, at: Mapping[str, Any] | None) -> Cell:
     """The cell that ``at`` names, or else the one where the factors vary most."""
-    frame, observed = record.frame, record.baseline.observed
+    frame, observed = state.frame, state.climatology.observed
     if at is None:
-        (rows, cols), factors = record.loadings, record.known_factors()[0]
+        (rows, cols), factors = state.loadings, state.known_factors()[0]
         variance = rows**2 @ np.mean(factors**2, axis=0) @ cols.T**2
         return divmod(int(np.argmax(np.where(observed, variance, -1))), observed.shape[1])
     dims = tuple(dim for dim in frame.dims[2:] if dim in frame.order)
@@ -117,10 +117,10 @@ def _position(frame: Frame, side: str, label: Any) -> int:
 
 def draw_band(ax: Axes, outlook: Outlook, where: Mapping[str, Any], alpha: float) -> None:
     lower, upper = (outlook.values(name, where) for name in ("lower", "upper"))
-    level, timeline = outlook.dataset.attrs.get("level"), Timeline.of(outlook.record)
+    level, timeline = outlook.dataset.attrs.get("level"), Timeline.of(outlook.state)
     band = f"{100 * level:g}% interval" if level else "interval"
     band += "s of all members" if len(lower) > 1 else ""
-    times, low, high = timeline.broken(outlook.ticks, lower.min(axis=0), upper.max(axis=0))
+    times, low, high = timeline.broken(outlook.step_numbers, lower.min(axis=0), upper.max(axis=0))
     if len(times) > 1:
         ax.fill_between(times, low, high, color=BLUE, alpha=alpha, linewidth=0, label=band)
     else:
@@ -130,8 +130,8 @@ def draw_band(ax: Axes, outlook: Outlook, where: Mapping[str, Any], alpha: float
 
 def finish_series(ax: Axes, outlook: Outlook) -> None:
     """Label the axes, and make room for a legend above the series."""
-    frame = outlook.record.frame
-    Timeline.of(outlook.record).dress(ax)
+    frame = outlook.state.frame
+    Timeline.of(outlook.state).dress(ax)
     ax.margins(x=0.01)
     name = f"{frame.name or 'value'}{' anomaly' * outlook.is_anomaly}"
     canvas.label_y(ax, canvas.with_units(name, canvas.units_of(frame.attrs)))
@@ -143,12 +143,12 @@ def finish_series(ax: Axes, outlook: Outlook) -> None:
 
 
 def _draw_series(ax: Axes, outlook: Outlook, source: Source | None, cell: Cell) -> None:
-    record, ticks = outlook.record, outlook.ticks
-    weights = np.zeros(record.frame.shape[2:])
+    state, step_numbers = outlook.state, outlook.step_numbers
+    weights = np.zeros(state.frame.shape[2:])
     weights[cell] = 1
-    draw_past(ax, record, source, weights, ticks, outlook.is_anomaly)
-    where = dict(zip(record.frame.dims[2:], cell, strict=True))
-    Timeline.of(record).draw(ax, ticks, outlook.values("forecast", where), BLUE, "forecast")
+    draw_past(ax, state, source, weights, step_numbers, outlook.is_anomaly)
+    where = dict(zip(state.frame.dims[2:], cell, strict=True))
+    Timeline.of(state).draw(ax, step_numbers, outlook.values("forecast", where), BLUE, "forecast")
     draw_band(ax, outlook, where, 0.2)
     finish_series(ax, outlook)
 
@@ -156,20 +156,22 @@ def _draw_series(ax: Axes, outlook: Outlook, source: Source | None, cell: Cell) 
 def _draw_maps(
     axes: list[Axes], outlook: Outlook, steps: Array, picture: Picture, cell: Cell
 ) -> None:
-    record, ticks = outlook.record, outlook.ticks[steps]
-    frame, timeline = record.frame, Timeline.of(record)
+    state, step_numbers = outlook.state, outlook.step_numbers[steps]
+    frame, timeline = state.frame, Timeline.of(state)
     maps = ensemble_mean(outlook.values("forecast", {frame.dims.time: steps}))
     maps = maps.reshape(len(steps), *frame.shape[2:])
-    if record.time_plan.pairs:
+    if state.time_plan.pairs:
         # A fit of seasonal differences knows no climatology to depart from.
         colours, what = Colours.spanning(maps), "forecast"
     else:
         if not outlook.is_anomaly:
-            maps = maps - record.baseline.expected(record.time_plan.regressors(ticks))
+            maps = maps - state.climatology.expected(state.time_plan.regressors(step_numbers))
         colours, what = Colours.centred(maps), "anomaly"
     what = f"mean {what}" if frame.dims.member else what
     picture = replace(picture, label=canvas.with_units(what, canvas.units_of(frame.attrs)))
-    for ax, values, tick, lead in zip(axes, maps, ticks, outlook.leads[steps], strict=True):
+    for ax, values, step_number, lead in zip(
+        axes, maps, step_numbers, outlook.leads[steps], strict=True
+    ):
         if picture.own_scale:
             picture.show(ax, values)
         else:
@@ -177,7 +179,7 @@ def _draw_maps(
             x, y = (place.reshape(values.shape)[cell] for place in picture.grid.centres)
             ring: dict[str, Any] = {"markerfacecolor": "none", "markeredgecolor": "black"}
             ax.plot(x, y, "o", **ring, **picture.grid.placing(ax))
-        canvas.entitle(ax, f"{timeline.name(tick)}, {canvas.steps_ahead(lead)}")
+        canvas.entitle(ax, f"{timeline.name(step_number)}, {canvas.steps_ahead(lead)}")
 
 
 def _name(frame: Frame, cell: Cell) -> str:
@@ -192,7 +194,7 @@ def _name(frame: Frame, cell: Cell) -> str:
 def forecast(
     outlook: Outlook, source: Source | None, cell: Cell, ax: Axes | None, projection: Any = None
 ) -> Figure:
-    frame, count = outlook.record.frame, len(outlook.leads)
+    frame, count = outlook.state.frame, len(outlook.leads)
     if ax is None:
         picture = picture_of(frame, projection, None)
         steps = np.unique(np.linspace(0, count - 1, 4 if picture.shape < 0.4 else 2).round())

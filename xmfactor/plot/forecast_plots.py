@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import xarray as xr
 
 from xmfactor.errors import InputError, check_count
-from xmfactor.forecast.area import Area, index_weights
 from xmfactor.forecast.prediction import Bounds
-from xmfactor.model.record import Record
+from xmfactor.model.area import Area, index_weights
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.plot.canvas import pyplot
 from xmfactor.plot.forecast import Outlook, choose_cell, forecast
 from xmfactor.plot.plume import plume
@@ -27,7 +27,7 @@ class Forecastable(Protocol):
     """What these figures need of a ``FactorFit``, whose layer lies above this one."""
 
     @property
-    def record(self) -> Record: ...
+    def state(self) -> FitState: ...
 
     @property
     def source(self) -> Source | None: ...
@@ -72,7 +72,7 @@ class ForecastPlots:
             ax: Draw the cell's series here, and no maps.
         """
         pyplot()
-        record = self._fit.record
+        state = self._fit.state
         options: dict[str, Any] = {"history": history, "anomaly": anomaly, "bounds": bounds}
         if region is not None and at is not None:
             raise InputError("Give at= for one cell or region= for an area mean, not both.")
@@ -82,13 +82,13 @@ class ForecastPlots:
             steps = self._fit.forecast(steps, **options)
         elif bounds is not None or (anomaly and not steps.attrs.get("anomaly")):
             raise InputError("This forecast is made already: give anomaly= and bounds= to that.")
-        outlook, source = Outlook(record, steps), self._observations(history)
+        outlook, source = Outlook(state, steps), self._observations(history)
         if outlook.is_index:
-            weights = None if region is None else index_weights(record, region)
+            weights = None if region is None else index_weights(state, region)
             return plume([outlook], None, source, weights, ax)
         if region is not None:
             raise InputError("This forecast is of whole fields: give region= to fit.forecast.")
-        return forecast(outlook, source, choose_cell(record, at), ax, projection)
+        return forecast(outlook, source, choose_cell(state, at), ax, projection)
 
     def plume(
         self,
@@ -115,9 +115,9 @@ class ForecastPlots:
         pyplot()
         fit, region = self._fit, {} if region is None else region
         options = {"history": history, "anomaly": anomaly, "bounds": bounds}
-        count, weights = check_count("members", members, 0), index_weights(fit.record, region)
+        count, weights = check_count("members", members, 0), index_weights(fit.state, region)
         outlooks = [
-            Outlook(fit.record, fit.forecast(steps, region=region, level=level, **options))
+            Outlook(fit.state, fit.forecast(steps, region=region, level=level, **options))
             for level in _PLUME_LEVELS
         ]
         ensemble = fit.ensemble(steps, count, **options) if count else None

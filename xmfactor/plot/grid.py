@@ -195,10 +195,10 @@ def colour_bar(ax: Axes, mesh: Collection, label: str, extend: str = "neither") 
     inches_by_share = transforms.blended_transform_factory(from_edge, panel)
     inset = ax.inset_axes((0.08, 0, 0.11, 1), transform=inches_by_share)
     centred = np.sum(mesh.get_clim()) == 0
-    ticks = ticker.MaxNLocator(4 if height < 1.6 else 6, steps=[1, 2, 5], symmetric=centred)
+    locator = ticker.MaxNLocator(4 if height < 1.6 else 6, steps=[1, 2, 5], symmetric=centred)
     # A common factor above the bar would run into the title.
     digits = ticker.StrMethodFormatter("{x:g}")
-    bar = ax.figure.colorbar(mesh, cax=inset, ticks=ticks, format=digits, extend=extend)
+    bar = ax.figure.colorbar(mesh, cax=inset, ticks=locator, format=digits, extend=extend)
     bar.set_label(plain(label, max(14, int(height * 15))), fontsize="small")
     inset.tick_params(labelsize="small")
 

@@ -12,8 +12,8 @@ import xarray as xr
 from xmfactor.errors import InputError, check_choice
 from xmfactor.model.joint import Joint, Part
 from xmfactor.model.joint_data import source_in
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
 from xmfactor.modes.ordering import Order
 from xmfactor.plot.canvas import Target
@@ -121,14 +121,12 @@ class _PartForecasts:
     source: Source | None
 
     @cached_property
-    def record(self) -> Record:
+    def state(self) -> FitState:
         """With the layer in its title."""
-        record = self.part.record
-        frame = record.input_frame
+        state = self.part.state
+        frame = state.input_frame
         title = frame.title + self.part.name.removeprefix(self.part.variable.name)
-        return replace(
-            record, input_frame=replace(frame, attrs={**frame.attrs, "long_name": title})
-        )
+        return replace(state, input_frame=replace(frame, attrs={**frame.attrs, "long_name": title}))
 
     def observations(self, history: Any) -> Source:
         return source_in(history, self.fit.joint, self.part)
@@ -138,7 +136,7 @@ class _PartForecasts:
 
     def ensemble(self, *args: Any, **options: Any) -> xr.DataArray:
         samples = self._own(self.fit.ensemble(*args, **self._for_variable(options)))
-        return samples[self.record.frame.own("forecast")]
+        return samples[self.state.frame.own("forecast")]
 
     def _for_variable(self, options: dict[str, Any]) -> dict[str, Any]:
         name = self.part.variable.name

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xmfactor.model.patterns import loading_errors
-from xmfactor.model.record import Record
+from xmfactor.model.loadings import loading_errors
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
 from xmfactor.plot.canvas import BLUE, Panels, Target
@@ -37,13 +37,13 @@ class Side:
     unresolved: Array
 
     @classmethod
-    def of(cls, record: Record, side: str, level: float) -> Side:
-        frame, values = record.frame, record.arrays[f"{side}_loadings"]
-        seen = np.asarray(record.baseline.observed.any(axis=int(side == "row")))
+    def of(cls, state: FitState, side: str, level: float) -> Side:
+        frame, values = state.frame, state.arrays[f"{side}_loadings"]
+        seen = np.asarray(state.climatology.observed.any(axis=int(side == "row")))
         values = np.where(seen[:, None], values, np.nan)
-        upper = loading_errors(record, level, True)[frame.own(f"{side}_upper")].values
+        upper = loading_errors(state, level, True)[frame.own(f"{side}_upper")].values
         ruler = Ruler.of(frame.coords, frame.dim(side), len(values))
-        return cls(WORDS[side], ruler, values, upper - values, record.arrays[f"{side}_unresolved"])
+        return cls(WORDS[side], ruler, values, upper - values, state.arrays[f"{side}_unresolved"])
 
     @property
     def rank(self) -> int:
@@ -81,10 +81,10 @@ class Side:
         colour_bar(ax, mesh, "loading")
 
 
-def loadings(record: Record, names: list[str], kind: str, level: float, ax: Target) -> Figure:
-    sides = [Side.of(record, name, level) for name in names]
+def loadings(state: FitState, names: list[str], kind: str, level: float, ax: Target) -> Figure:
+    sides = [Side.of(state, name, level) for name in names]
     counts = [side.rank for side in sides]
-    title, labels = f"Loadings of {subject(record)}", max(side.label_room for side in sides)
+    title, labels = f"Loadings of {subject(state)}", max(side.label_room for side in sides)
     if kind == "heatmap" or (kind == "auto" and max(counts) > _MOST_PANELS):
         height = min(1.2 + 0.25 * max(counts), 6) + labels
         panels = Panels.columns(ax, [1] * len(sides), height, title)

@@ -7,8 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from xmfactor.errors import check_choice, check_count, check_level
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
 from xmfactor.modes.ordering import Order
 from xmfactor.plot import factors as by_factor
@@ -45,14 +45,14 @@ class FitPlots(ForecastPlots):
     _fit: Plottable
 
     def __init__(self, fit: Plottable) -> None:
-        super().__init__(fit, lambda data: Source.like(data, fit.record, timed=True))
-        self._record = fit.record
+        super().__init__(fit, lambda data: Source.like(data, fit.state, timed=True))
+        self._state = fit.state
 
     def __call__(self, factors: Selection | None = None, *, projection: Any = "auto") -> Figure:
         """The leading modes, or the given ``factors``, each as a map beside its series."""
         if factors is None:
             return self.modes(projection=projection)
-        picture = picture_of(self._record.frame, projection, None)
+        picture = picture_of(self._state.frame, projection, None)
         return self._each(lambda fit, chosen, _: by_factor.overview(fit, chosen, picture), factors)
 
     def modes(
@@ -71,7 +71,7 @@ class FitPlots(ForecastPlots):
             projection: For the maps.
             ax: Two Axes for each mode: the map's and then the series'.
         """
-        scene = Scene.of(self._record, projection, ax)
+        scene = Scene.of(self._state, projection, ax)
         return modes(scene, self._fit.analysis, n, by, ax)
 
     def oscillations(
@@ -85,14 +85,14 @@ class FitPlots(ForecastPlots):
             ax: Six Axes: four for the maps, then the phase diagram's and the series'. A profile's
                 whole cycle is one section, so that it takes three.
         """
-        scene = Scene.of(self._record, projection, ax)
+        scene = Scene.of(self._state, projection, ax)
         return oscillations(scene, self._fit.analysis, oscillation, ax)
 
     def patterns(
         self, factors: Selection = 8, *, projection: Any = "auto", ax: Target = None
     ) -> Figure:
         """Maps in the input's units per standard deviation of the factor, each on its own scale."""
-        picture = picture_of(self._record.frame, projection, ax)
+        picture = picture_of(self._state.frame, projection, ax)
         return self._each(partial(by_factor.patterns, picture=picture), factors, ax)
 
     def factors(self, factors: Selection = 8, *, ax: Target = None) -> Figure:
@@ -123,9 +123,9 @@ class FitPlots(ForecastPlots):
         check_choice("side", side, (None, "row", "col"))
         check_choice("kind", kind, ("auto", "line", "bar", "heatmap"))
         check_level("level", level)
-        if self._record.rank == (0, 0):
-            return by_factor.no_factors(self._record, ax)
-        return loadings(self._record, [side] if side else ["row", "col"], kind, level, ax)
+        if self._state.rank == (0, 0):
+            return by_factor.no_factors(self._state, ax)
+        return loadings(self._state, [side] if side else ["row", "col"], kind, level, ax)
 
     def eigenvalues(self, count: int | None = None, *, ax: Target = None) -> Figure:
         """The eigenvalues of M and S above their ratios, with a line after each chosen rank.
@@ -135,19 +135,19 @@ class FitPlots(ForecastPlots):
             ax: Axes in two columns: four rows, or two for a fit that has no S.
         """
         count = None if count is None else check_count("count", count)
-        return ranks.eigenvalues(self._record, count, ax)
+        return ranks.eigenvalues(self._state, count, ax)
 
     def rank_path(self, *, ax: Target = None) -> Figure:
         """Each rank that the rule tried, with its test or its held-out skill."""
-        return ranks.rank_path(self._record, ax)
+        return ranks.rank_path(self._state, ax)
 
     def _each(
         self,
-        draw: Callable[[Record, list[Factor], Target], Figure],
+        draw: Callable[[FitState, list[Factor], Target], Figure],
         factors: Selection,
         ax: Target = None,
     ) -> Figure:
         pyplot()
-        if self._record.rank == (0, 0):
-            return by_factor.no_factors(self._record, ax)
-        return draw(self._record, by_factor.select(self._record, factors), ax)
+        if self._state.rank == (0, 0):
+            return by_factor.no_factors(self._state, ax)
+        return draw(self._state, by_factor.select(self._state, factors), ax)

@@ -50,11 +50,11 @@ def modes(scene: Scene, analysis: Analysis, n: int | None, by: Order, ax: Target
         for panel, pane, values in zip(maps, scene.panes, scene.maps(pattern), strict=True):
             pane.picture.show(panel, values)
             canvas.entitle(panel, f"Mode {index + 1}: {pane.name}" if maps[1:] else heading)
-        timeline.draw(series, scene.ticks, runs[..., index], BLUE)
+        timeline.draw(series, scene.step_numbers, runs[..., index], BLUE)
         canvas.zero_line(series)
         timeline.dress(series)
         canvas.label_y(series, "s.d.")
-        verdict = _verdict(found, index, TimeUnit.of(timeline.clock))
+        verdict = _verdict(found, index, TimeUnit.of(timeline.time_axis))
         series.set_title(f"{heading}; " * bool(maps[1:]) + verdict, loc="left", fontsize="small")
     return panels.finish()
 
@@ -97,7 +97,7 @@ def oscillations(scene: Scene, analysis: Analysis, label: int, ax: Target) -> Fi
     if label > len(found):
         raise InputError(f"There is no oscillation {label}: labels run from 1 to {len(found)}.")
     chosen, timeline = found[label - 1], Timeline.of(scene.timekeeper)
-    unit, period = TimeUnit.of(timeline.clock), chosen.frequency.periods[0]
+    unit, period = TimeUnit.of(timeline.time_axis), chosen.frequency.periods[0]
     title = f"Oscillation {label} of {scene.subject}", period_text(chosen, unit)
     panels = _cycle_panels([pane.picture for pane in scene.panes], title, ax)
     axes = iter(panels.axes)
@@ -108,8 +108,8 @@ def oscillations(scene: Scene, analysis: Analysis, label: int, ax: Target) -> Fi
         else:
             _draw_stages([next(axes) for _ in _STAGES], pane, maps, period, unit)
     runs = scene.runs(chosen.stages.series)
-    _draw_phases(next(axes), timeline, scene.ticks, runs, period)
-    _draw_pair(next(axes), timeline, scene.ticks, runs, period)
+    _draw_phases(next(axes), timeline, scene.step_numbers, runs, period)
+    _draw_pair(next(axes), timeline, scene.step_numbers, runs, period)
     return panels.finish()
 
 
@@ -177,15 +177,19 @@ def _draw_section(ax: Axes, picture: Profile, maps: Array, period: float, unit: 
     colour_bar(ax, painted, picture.label)
 
 
-def _draw_phases(ax: Axes, timeline: Timeline, ticks: Array, runs: Array, period: float) -> None:
+def _draw_phases(
+    ax: Axes, timeline: Timeline, step_numbers: Array, runs: Array, period: float
+) -> None:
     """Every member's path through the two stages, and the first member's last cycle."""
     faint = float(np.clip(12 * period / runs[..., 0].size, 0.25, 1))
     for run in runs:
-        ax.plot(*timeline.broken(ticks, *run.T)[1:], color="0.6", linewidth=0.5, alpha=faint)
+        ax.plot(*timeline.broken(step_numbers, *run.T)[1:], color="0.6", linewidth=0.5, alpha=faint)
     last = np.flatnonzero(np.isfinite(runs[..., 0]).any(axis=0))[-1]
     run = runs[np.argmax(np.isfinite(runs[:, last, 0]))]
-    recent = (ticks >= ticks[last] - period) & (ticks <= ticks[last])
-    ax.plot(*timeline.broken(ticks[recent], *run[recent].T)[1:], color="black", linewidth=1.3)
+    recent = (step_numbers >= step_numbers[last] - period) & (step_numbers <= step_numbers[last])
+    ax.plot(
+        *timeline.broken(step_numbers[recent], *run[recent].T)[1:], color="black", linewidth=1.3
+    )
     ax.plot(*run[last], "o", color="black", markersize=5)
     limit = 1.05 * np.nanmax(np.abs(runs))
     ax.set(xlim=(-limit, limit), ylim=(-limit, limit), box_aspect=1)
@@ -197,10 +201,12 @@ def _draw_phases(ax: Axes, timeline: Timeline, ticks: Array, runs: Array, period
     canvas.entitle(ax, "Phase, and the last cycle")
 
 
-def _draw_pair(ax: Axes, timeline: Timeline, ticks: Array, runs: Array, period: float) -> None:
-    recent = ticks > ticks[-1] - _CYCLES_SHOWN * period
+def _draw_pair(
+    ax: Axes, timeline: Timeline, step_numbers: Array, runs: Array, period: float
+) -> None:
+    recent = step_numbers > step_numbers[-1] - _CYCLES_SHOWN * period
     for index, (color, name) in enumerate([(BLUE, "start pattern"), (ORANGE, "1/4-cycle pattern")]):
-        timeline.draw(ax, ticks[recent], runs[:, recent, index], color, name)
+        timeline.draw(ax, step_numbers[recent], runs[:, recent, index], color, name)
     canvas.zero_line(ax)
     timeline.dress(ax)
     ax.margins(y=0.2)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xmfactor.cells.baseline import Cells
+from xmfactor.cells.climatology import Cells
 from xmfactor.forecast.components import common
-from xmfactor.model.record import Record
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.model.transform import stored_period
 from xmfactor.numerics.types import Array
 from xmfactor.plot.timeline import Timeline
@@ -22,7 +22,7 @@ _FEWEST_PAST = 24
 
 def draw_past(
     ax: Axes,
-    record: Record,
+    state: FitState,
     source: Source | None,
     weights: Array,
     coming: Array,
@@ -32,35 +32,37 @@ def draw_past(
     rows, cols = (np.flatnonzero(weights.any(axis=axis)).tolist() for axis in (1, 0))
     cells = slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
     # A record of summers has its last step long before the first one that is forecast.
-    known = record.time_plan.clock.ticks if source is None else source.ticks
+    known = state.time_plan.time_axis.step_numbers if source is None else source.step_numbers
     last = known[known < coming[0]].max(initial=known[0])
     span = last + 1 - max(_FEWEST_PAST, 3 * (coming[-1] - last)), coming[-1] + 1
-    ticks, values, label = _values(record, source, cells, span)
+    step_numbers, values, label = _values(state, source, cells, span)
     if anomaly:
-        seen = record.time_plan.in_season(ticks)
-        ticks, values = ticks[seen], values[:, seen]
-        values = values - record.baseline.expected(record.time_plan.regressors(ticks), cells)
-    if len(ticks):
+        seen = state.time_plan.in_season(step_numbers)
+        step_numbers, values = step_numbers[seen], values[:, seen]
+        values = values - state.climatology.expected(
+            state.time_plan.regressors(step_numbers), cells
+        )
+    if len(step_numbers):
         shares = np.sum(~np.isnan(values) * weights[cells], axis=(2, 3))
         means = np.nansum(values * weights[cells], axis=(2, 3)) / np.where(shares, shares, np.nan)
-        Timeline.of(record).draw(ax, ticks, means, "0.15", label)
+        Timeline.of(state).draw(ax, step_numbers, means, "0.15", label)
 
 
 def _values(
-    record: Record, source: Source | None, cells: Cells, span: tuple[int, int]
+    state: FitState, source: Source | None, cells: Cells, span: tuple[int, int]
 ) -> tuple[Array, Array, str]:
     """The ticks in ``span`` that are known, the cells' values there, and what those are."""
     if source is not None:
-        shown = slice(*np.searchsorted(source.ticks, span))
+        shown = slice(*np.searchsorted(source.step_numbers, span))
         box: Any = cells
         if (values := source.series(box, shown)) is not None:
-            return source.ticks[shown], values, "observed"
-    if record.time_plan.pairs:
-        ticks, period = stored_period(record)
-        shown = slice(*np.searchsorted(ticks, span))
-        return ticks[shown], period[:, shown, *cells], "observed"
-    shown = slice(*np.searchsorted(record.time_plan.ticks, span))
-    ticks, baseline = record.time_plan.ticks[shown], record.baseline
-    anomalies = common(record.loadings, record.arrays["factors"][:, shown], cells)
-    expected = baseline.expected(record.time_plan.regressors(ticks), cells)
-    return ticks, baseline.unscale(anomalies, cells) + expected, "reconstructed"
+            return source.step_numbers[shown], values, "observed"
+    if state.time_plan.pairs:
+        step_numbers, period = stored_period(state)
+        shown = slice(*np.searchsorted(step_numbers, span))
+        return step_numbers[shown], period[:, shown, *cells], "observed"
+    shown = slice(*np.searchsorted(state.time_plan.step_numbers, span))
+    step_numbers, climatology = state.time_plan.step_numbers[shown], state.climatology
+    anomalies = common(state.loadings, state.arrays["factors"][:, shown], cells)
+    expected = climatology.expected(state.time_plan.regressors(step_numbers), cells)
+    return step_numbers, climatology.unscale(anomalies, cells) + expected, "reconstructed"

@@ -29,16 +29,16 @@ def plume(
 ) -> Figure:
     """``outlooks`` are one forecast at several levels. Without ``weights`` no past is drawn."""
     first = outlooks[0]
-    record, ticks, timeline = first.record, first.ticks, Timeline.of(first.record)
-    panels = Panels.grid(ax, 1, 1, (7, 3.4), f"Forecast of {record.frame.title}")
+    state, step_numbers, timeline = first.state, first.step_numbers, Timeline.of(first.state)
+    panels = Panels.grid(ax, 1, 1, (7, 3.4), f"Forecast of {state.frame.title}")
     (panel,) = panels.axes
     if weights is not None:
-        draw_past(panel, record, source, weights, ticks, first.is_anomaly)
-    timeline.draw(panel, ticks, first.values("forecast", {}), BLUE, "forecast")
+        draw_past(panel, state, source, weights, step_numbers, first.is_anomaly)
+    timeline.draw(panel, step_numbers, first.values("forecast", {}), BLUE, "forecast")
     for index, outlook in enumerate(outlooks):
         draw_band(panel, outlook, {}, 0.15 + 0.15 * index)
     if ensemble is not None and weights is not None:
-        times, *paths = timeline.broken(ticks, *_paths(first, ensemble, weights))
+        times, *paths = timeline.broken(step_numbers, *_paths(first, ensemble, weights))
         marker = "." if len(times) == 1 else ""
         style: dict[str, Any] = {
             "color": BLUE,
@@ -57,7 +57,7 @@ def plume(
 
 def _paths(outlook: Outlook, ensemble: xr.DataArray, weights: Array) -> Array:
     """``(path, step)``: the index of each field of the ensemble."""
-    frame = outlook.record.frame
+    frame = outlook.state.frame
     shares = frame.label(weights, ("row", "col"), None, {}).variable
     index = (ensemble.variable * shares).sum(shares.dims)
     return index.transpose(..., frame.dims.time).values.reshape(-1, len(outlook.leads))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xmfactor.estimate.rank.trail import PathStep
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.plot import canvas
 from xmfactor.plot.canvas import BLUE, GREY, ORANGE, WIDTH, Panels, Target
@@ -35,36 +35,36 @@ _STAGES = {
 }
 
 
-def _spectrum(record: Record, name: str, count: int) -> Array:
+def _spectrum(state: FitState, name: str, count: int) -> Array:
     """The leading eigenvalues, NaN where they were not computed or are only rounding."""
-    values = record.arrays.get(name, np.empty(0))[:count]
+    values = state.arrays.get(name, np.empty(0))[:count]
     values = np.where(np.isfinite(values), values, np.nan)
     return np.where(values > _ROUNDING * np.nanmax(values, initial=0), values, np.nan)
 
 
-def eigenvalues(record: Record, count: int | None, ax: Target) -> Figure:
-    noise_rank = record.settings.noise_rank
-    count = count or max(12, max(*record.rank, *noise_rank) + 4)
-    matrices = [("M", "eigenvalues", "rank", record.rank)]
-    if any(np.isfinite(_spectrum(record, f"{s}_noise_eigenvalues", count)).any() for s in WORDS):
+def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
+    noise_rank = state.settings.noise_rank
+    count = count or max(12, max(*state.rank, *noise_rank) + 4)
+    matrices = [("M", "eigenvalues", "rank", state.rank)]
+    if any(np.isfinite(_spectrum(state, f"{s}_noise_eigenvalues", count)).any() for s in WORDS):
         matrices.append(("S", "noise_eigenvalues", "noise rank", noise_rank))
-    title = f"Eigenvalues for {subject(record)}"
+    title = f"Eigenvalues for {subject(state)}"
     panels = Panels.grid(ax, 4 * len(matrices), 2, (WIDTH / 2, 1.9), title)
     blocks = np.array(panels.axes, object).reshape(-1, 2, 2)
     for (letter, name, what, rank), block in zip(matrices, blocks, strict=True):
         for index, (side, word) in enumerate(WORDS.items()):
             top, bottom = block[:, index]
-            curves = {letter: _spectrum(record, f"{side}_{name}", count)}
-            projected = _spectrum(record, f"{side}_projected_eigenvalues", count)
+            curves = {letter: _spectrum(state, f"{side}_{name}", count)}
+            projected = _spectrum(state, f"{side}_projected_eigenvalues", count)
             if letter == "M" and np.isfinite(projected).any():
                 curves["M*, projected"] = projected
-            size = min(count, record.frame.shape[2 + index])
+            size = min(count, state.frame.shape[2 + index])
             _draw_scree(top, bottom, curves, size)
             for panel in (top, bottom):
                 chosen = f"{what} {rank[index]}"
                 panel.axvline(rank[index] + 0.5, color=ORANGE, linestyle="--", lw=1, label=chosen)
             top.legend(fontsize="small", frameon=False)
-            canvas.entitle(top, f"{letter} of the {word}s ({record.frame.dim(side)})")
+            canvas.entitle(top, f"{letter} of the {word}s ({state.frame.dim(side)})")
     return panels.finish()
 
 
@@ -91,21 +91,21 @@ def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) ->
         canvas.open_frame(panel)
 
 
-def rank_path(record: Record, ax: Target) -> Figure:
-    settings, stages = record.settings, dict[str, list[PathStep]]()
-    columns = (record.arrays.get(f"path_{name}", ()) for name in PathStep._fields)
+def rank_path(state: FitState, ax: Target) -> Figure:
+    settings, stages = state.settings, dict[str, list[PathStep]]()
+    columns = (state.arrays.get(f"path_{name}", ()) for name in PathStep._fields)
     for step in map(PathStep._make, zip(*columns, strict=True)):
         stages.setdefault(str(step.stage), []).append(step)
     if not stages:
         return canvas.notice(
-            f"No ranks were tried on the way to {record.rank}. {settings.rank_reason} "
+            f"No ranks were tried on the way to {state.rank}. {settings.rank_reason} "
             "fit.plot.eigenvalues() shows where it falls.",
             ax,
         )
-    title = f"Rank {record.rank} for {subject(record)}"
+    title = f"Rank {state.rank} for {subject(state)}"
     panels = Panels.grid(ax, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2), title)
     for (stage, steps), panel in zip(stages.items(), panels.axes, strict=True):
-        chosen = settings.initial_rank if stage == "initial" else record.rank
+        chosen = settings.initial_rank if stage == "initial" else state.rank
         # Files of format 1 hold tests for the scale-free rule, and later ones its scores.
         if stage == "forecast" or np.isnan(steps[0].p_value):
             _draw_scores(panel, stage, steps, chosen)
@@ -115,8 +115,8 @@ def rank_path(record: Record, ax: Target) -> Figure:
         panel.legend(
             loc="upper center", bbox_to_anchor=below, ncols=2, fontsize="small", frameon=False
         )
-        canvas.label_x(panel, f"column rank ({record.frame.dims.col})")
-        canvas.label_y(panel, f"row rank ({record.frame.dims.row})")
+        canvas.label_x(panel, f"column rank ({state.frame.dims.col})")
+        canvas.label_y(panel, f"row rank ({state.frame.dims.row})")
     return panels.finish()
 
 

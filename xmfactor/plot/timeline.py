@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.plot.canvas import inches, label_x, open_frame, units_of, with_units
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
-from xmfactor.time.clock import Clock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,60 +26,60 @@ _MODERN = (-380 * 365 * DAY, 7000 * 365 * DAY)
 class Timeline:
     """Places the ticks of a fit's clock on an x axis."""
 
-    clock: Clock
+    time_axis: TimeAxis
     label: str
     kind: str
     """"datetime64", "years" with a fraction for any other dates, "days" or "numbers"."""
 
     @classmethod
-    def of(cls, record: Record) -> Timeline:
-        clock, time = record.time_plan.clock, record.input_frame.time
-        name = time.attrs.get("long_name", clock.name)
+    def of(cls, state: FitState) -> Timeline:
+        time_axis, time = state.time_plan.time_axis, state.input_frame.time
+        name = time.attrs.get("long_name", time_axis.name)
         if time.dtype.kind == "m":
-            return cls(clock, with_units(name, "days"), "days")
-        if clock.codec.calendar is None:
-            units = units_of(time.attrs) if record.input_frame.has_time else "steps"
-            return cls(clock, with_units(name, units), "numbers")
-        calendar, seconds = clock.codec.calendar.name, clock.codec.numbers
+            return cls(time_axis, with_units(name, "days"), "days")
+        if time_axis.codec.calendar is None:
+            units = units_of(time.attrs) if state.input_frame.has_time else "steps"
+            return cls(time_axis, with_units(name, units), "numbers")
+        calendar, seconds = time_axis.codec.calendar.name, time_axis.codec.numbers
         if calendar not in _GREGORIAN:
-            return cls(clock, f"{clock.name} ({calendar} calendar)", "years")
+            return cls(time_axis, f"{time_axis.name} ({calendar} calendar)", "years")
         modern = _MODERN[0] < seconds[0] and seconds[-1] < _MODERN[1]
-        return cls(clock, clock.name, "datetime64" if modern else "years")
+        return cls(time_axis, time_axis.name, "datetime64" if modern else "years")
 
-    def times(self, ticks: Array) -> Array:
-        codec, numbers = self.clock.codec, self.clock.numbers_at(ticks)
+    def times(self, step_numbers: Array) -> Array:
+        codec, numbers = self.time_axis.codec, self.time_axis.numbers_at(step_numbers)
         if self.kind == "datetime64":
             return np.round(numbers * 1e6).astype(np.int64).astype("M8[us]")
         if codec.calendar:
             return 1970 + numbers / codec.calendar.year
         return numbers / DAY if self.kind == "days" else np.asarray(codec.labels(numbers))
 
-    def name(self, tick: int) -> str:
+    def name(self, step_number: int) -> str:
         """One step in words."""
-        clock, ticks = self.clock, np.array([tick])
-        if clock.codec.calendar is None:
-            return f"{clock.name} {self.times(ticks)[0]:.10g}"
-        date = _date(clock.codec.calendar, clock.numbers_at(ticks)[0])
-        return date.split()[0][:-3] if clock.months else date
+        time_axis, step_numbers = self.time_axis, np.array([step_number])
+        if time_axis.codec.calendar is None:
+            return f"{time_axis.name} {self.times(step_numbers)[0]:.10g}"
+        date = _date(time_axis.codec.calendar, time_axis.numbers_at(step_numbers)[0])
+        return date.split()[0][:-3] if time_axis.months else date
 
-    def broken(self, ticks: Array, *series: Array) -> tuple[Array, ...]:
+    def broken(self, step_numbers: Array, *series: Array) -> tuple[Array, ...]:
         """The times and ``series``, with a NaN wherever steps are missing."""
-        gaps, times = np.flatnonzero(np.diff(ticks) > 1) + 1, self.times(ticks)
+        gaps, times = np.flatnonzero(np.diff(step_numbers) > 1) + 1, self.times(step_numbers)
         spaced = (np.insert(values.astype(float), gaps, np.nan) for values in series)
         return np.insert(times, gaps, times[gaps]), *spaced
 
-    def draw(self, ax: Axes, ticks: Array, runs: Array, color: str, label: str = "") -> None:
+    def draw(self, ax: Axes, step_numbers: Array, runs: Array, color: str, label: str = "") -> None:
         """Draw ``(member, step)``. An ensemble is its members, faint, under their mean."""
         if len(runs) > 1:
             for run in runs:
-                self._line(ax, ticks, run, {"color": color, "linewidth": 0.5, "alpha": 0.3})
+                self._line(ax, step_numbers, run, {"color": color, "linewidth": 0.5, "alpha": 0.3})
             label = label and f"{label}, ensemble mean"
-        width = 1.4 if len(ticks) < 100 else 0.9 if len(ticks) < 1000 else 0.5
+        width = 1.4 if len(step_numbers) < 100 else 0.9 if len(step_numbers) < 1000 else 0.5
         style = {"color": color, "linewidth": width, "label": label}
-        self._line(ax, ticks, ensemble_mean(runs), style)
+        self._line(ax, step_numbers, ensemble_mean(runs), style)
 
-    def _line(self, ax: Axes, ticks: Array, values: Array, style: dict[str, Any]) -> None:
-        times, values = self.broken(ticks, values)
+    def _line(self, ax: Axes, step_numbers: Array, values: Array, style: dict[str, Any]) -> None:
+        times, values = self.broken(step_numbers, values)
         known = np.pad(np.isfinite(values), 1)
         # A line of one point has no length, and would not be seen.
         if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
@@ -93,7 +93,7 @@ class Timeline:
         open_frame(ax)
         label_x(ax, self.label)
         ax.margins(x=0)
-        room, calendar = max(3, int(inches(ax)[0] / 0.6)), self.clock.codec.calendar
+        room, calendar = max(3, int(inches(ax)[0] / 0.6)), self.time_axis.codec.calendar
         if self.kind == "datetime64":
             locator = dates.AutoDateLocator(minticks=3, maxticks=max(room + 1, 8))
             locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
@@ -104,7 +104,7 @@ class Timeline:
             marks = _round_dates(calendar, first, last, room)
             ax.set_xticks([1970 + time / calendar.year for time in marks], list(marks.values()))
         else:
-            whole = bool(calendar or np.all(self.times(self.clock.ticks[:2]) % 1 == 0))
+            whole = bool(calendar or np.all(self.times(self.time_axis.step_numbers[:2]) % 1 == 0))
             ax.xaxis.set_major_locator(ticker.MaxNLocator(room + 1, steps=[1, 2, 5], integer=whole))
             ax.ticklabel_format(axis="x", useOffset=False)
 

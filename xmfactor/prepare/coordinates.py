@@ -11,7 +11,7 @@ from xarray.indexes import PandasIndex
 
 from xmfactor.errors import InputError
 from xmfactor.prepare.axes import role
-from xmfactor.time.clock import is_bunched
+from xmfactor.time.axis import is_bunched
 from xmfactor.time.codec import DATES_FROM, codec_of
 from xmfactor.time.reading import read_at_once
 

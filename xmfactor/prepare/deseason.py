@@ -20,8 +20,8 @@ from xmfactor.prepare.coordinates import Data, on_own_steps, with_dates, with_ow
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.labels import descriptive
 from xmfactor.prepare.values import readable
+from xmfactor.time.axis import TimeAxis, time_order
 from xmfactor.time.bounds import EDGES, warn_of_lost_bounds, with_bounds
-from xmfactor.time.clock import Clock, time_order
 from xmfactor.time.codec import codec_of
 from xmfactor.time.seasons import SeasonKind, Seasons, difference_pairs, one_period_before
 from xmfactor.time.spans import within
@@ -98,7 +98,7 @@ def _relabelled(template: xr.DataArray, values: Any, attrs: dict[str, Any]) -> x
 
 def seasonal_difference(data: Data, period: int | None, time_dim: str | None) -> Data:
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
-        later, earlier = difference_pairs(Clock.of(array[time]), period)
+        later, earlier = difference_pairs(TimeAxis.of(array[time]), period)
         values = lazy.screened(array.data)
         attrs = _described(array, "seasonal difference", f"seasonal_difference(period={period})")
         attrs |= {_ORIGINAL + key: text for key, text in descriptive(array.attrs).items()}
@@ -147,14 +147,17 @@ def _sources(
 ) -> tuple[Array, Array]:
     """The steps of the history that are needed, and each difference's source after them."""
     if time in array.coords and time in before.coords:
-        clock, ticks, known = _shared_clock(array[time], before[time])
+        time_axis, step_numbers, known = _shared_time_axis(array[time], before[time])
     else:
         # With no stamps, the history is taken to start one period before the differences.
-        clock, known = Clock.of(xr.DataArray([0, 1], name=time)), np.arange(before.sizes[time])
-        ticks = np.arange(array.sizes[time])
-        ticks = 2 * ticks - one_period_before(clock, ticks, period)
-    wanted = one_period_before(clock, ticks, period)
-    own, given = locate(wanted, ticks), locate(wanted, known)
+        time_axis, known = (
+            TimeAxis.of(xr.DataArray([0, 1], name=time)),
+            np.arange(before.sizes[time]),
+        )
+        step_numbers = np.arange(array.sizes[time])
+        step_numbers = 2 * step_numbers - one_period_before(time_axis, step_numbers, period)
+    wanted = one_period_before(time_axis, step_numbers, period)
+    own, given = locate(wanted, step_numbers), locate(wanted, known)
     if np.any(lost := (own < 0) & (given < 0)):
         raise InputError(
             f"history lacks the step one period before {array[time].values[lost][0]}. It must "
@@ -164,7 +167,9 @@ def _sources(
     return used, np.where(own >= 0, own + len(used), np.searchsorted(used, given))
 
 
-def _shared_clock(changes: xr.DataArray, history: xr.DataArray) -> tuple[Clock, Array, Array]:
+def _shared_time_axis(
+    changes: xr.DataArray, history: xr.DataArray
+) -> tuple[TimeAxis, Array, Array]:
     """One clock for the stamps of the differences and of the history, and the ticks of each."""
     time = str(changes.name)
     changes, history = (part.reset_coords(drop=True) for part in (changes, history))
@@ -172,10 +177,10 @@ def _shared_clock(changes: xr.DataArray, history: xr.DataArray) -> tuple[Clock, 
         raise InputError(f"history and the differences mix {' and '.join(sorted(kinds))}.")
     stamps = xr.concat([history, changes], time).drop_duplicates(time)
     try:
-        clock = Clock.of(stamps[time_order(stamps)])
-        ticks, known = clock.ticks_of(changes), clock.ticks_of(history)
+        time_axis = TimeAxis.of(stamps[time_order(stamps)])
+        step_numbers, known = time_axis.step_numbers_of(changes), time_axis.step_numbers_of(history)
         # Stamps on the 1st and on the 15th are together a calendar of half months.
-        agree = not clock.restarts or len(ticks) < 2 or np.diff(ticks).min() == 1
+        agree = not time_axis.restarts or len(step_numbers) < 2 or np.diff(step_numbers).min() == 1
     except InputError:
         agree = False
     if not agree:
@@ -183,18 +188,18 @@ def _shared_clock(changes: xr.DataArray, history: xr.DataArray) -> tuple[Clock, 
             "history and the differences are not on the same even steps: they start at "
             f"{history.values[0]} and {changes.values[0]}. Stamp them alike."
         )
-    return clock, ticks, known
+    return time_axis, step_numbers, known
 
 
 def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[Seasons, Array, Any]:
     base, period, by, harmonics = grouping
-    clock = Clock.of(array[time])
-    seasons = Seasons.of(clock, period, by, smooth=harmonics is not None)
-    steps = np.arange(len(clock.ticks))
+    time_axis = TimeAxis.of(array[time])
+    seasons = Seasons.of(time_axis, period, by, smooth=harmonics is not None)
+    steps = np.arange(len(time_axis.step_numbers))
     if base is not None:
-        steps = _base_steps(array[time], clock, base)
-        seasons = replace(seasons, labels=np.unique(seasons.label(clock.ticks[steps])))
-    index = seasons.index(clock.ticks)
+        steps = _base_steps(array[time], time_axis, base)
+        seasons = replace(seasons, labels=np.unique(seasons.label(time_axis.step_numbers[steps])))
+    index = seasons.index(time_axis.step_numbers)
     if np.any(index < 0):
         raise InputError(
             f"The base period {base} holds {len(steps)} steps and not every {seasons.kind} of "
@@ -213,18 +218,18 @@ def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[S
     return seasons, index, smooth_means(values, index[steps], angle, hours, harmonics)
 
 
-def _base_steps(time: xr.DataArray, clock: Clock, base: BasePeriod) -> Array:
+def _base_steps(time: xr.DataArray, time_axis: TimeAxis, base: BasePeriod) -> Array:
     ends = (base.start, base.stop) if isinstance(base, slice) else base
     if not isinstance(ends, tuple | list) or len(ends) != 2:
         raise InputTypeError(f"base must be like ('1991', '2020'), not {base!r}.")
-    middles = None if clock.edges is None else clock.middles_at(clock.ticks)
+    middles = None if time_axis.edges is None else time_axis.middles_at(time_axis.step_numbers)
     return np.flatnonzero(within(time, ends[0], ends[1], middles))
 
 
 def climatology(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
         seasons, _, means = _season_means(array, time, grouping)
-        if seasons.clock.doubtful:
+        if seasons.time_axis.doubtful:
             warn_of_lost_bounds(time, "The coordinate")
         coords = {name: c for name, c in array.coords.items() if time not in c.dims}
         dim: str = seasons.kind
@@ -244,7 +249,7 @@ def anomalies(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
         seasons, index, means = _season_means(array, time, grouping)
         # With no base period, a season's name does not matter to its anomalies.
-        if seasons.clock.doubtful and grouping.base is not None:
+        if seasons.time_axis.doubtful and grouping.base is not None:
             warn_of_lost_bounds(time, "The coordinate")
         values = lazy.by_season(lazy.screened(array.data), means, index, np.subtract)
         return _relabelled(array, values, _described(array, "anomaly", f"anomalies({grouping})"))

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmfactor.cells.baseline import Baseline, CellFit, Recipe
+from xmfactor.cells.climatology import CellFit, Climatology, Recipe
 from xmfactor.cells.gaps import GapFiller, learn_filler
 from xmfactor.cells.recent import spread_out
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import Anomalies, Cleaner
+from xmfactor.passes.anomalies import Anomalies, Preprocessor
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.survey import resurvey, survey
@@ -48,9 +48,9 @@ def prepare(
     weights: Array,
     standardize: bool,
     dtype: type,
-) -> tuple[Baseline, Anomalies]:
+) -> tuple[Climatology, Anomalies]:
     """Read the field once, or twice if its gaps move, and learn how to make it anomalies."""
-    regressors = time_plan.regressors(time_plan.ticks)
+    regressors = time_plan.regressors(time_plan.step_numbers)
     wanted = _spread(np.ones(reader.shape[:2], bool), reader.shape)
     # In double precision, summing a constant errs by more than storing it does.
     precision = max(2 * float(np.finfo(reader.values.dtype).eps), 1e-12)
@@ -63,8 +63,8 @@ def prepare(
         found = survey(
             reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing
         )
-    baseline = _baseline(found.cells, weights, standardize, time_plan.detrend)
-    total = float(np.sum(found.cells.squares * baseline.gain**2))
+    climatology = _climatology(found.cells, weights, standardize, time_plan.detrend)
+    total = float(np.sum(found.cells.squares * climatology.gain**2))
     if not total > 0:
         removed = " once its seasons or trend are removed" if time_plan.follows_time else ""
         raise InputError(f"The field has no variance: every cell is constant in time{removed}.")
@@ -74,22 +74,22 @@ def prepare(
     present = valid[*wanted.T]
     raw, steps = found.sample[present], wanted[present, 1]
 
-    def cleaner_for(baseline: Baseline) -> Cleaner:
-        recipe = Recipe(baseline, regressors, dtype, unit)
+    def preprocessor_for(climatology: Climatology) -> Preprocessor:
+        recipe = Recipe(climatology, regressors, dtype, unit)
         # A cell of a vector that is never observed has no row or column to be filled from.
         whole = fixed and (observed.all() or min(observed.shape) == 1)
         filler = None if whole else _filler(recipe, raw, steps, fixed)
-        return Cleaner(recipe, filler, ~observed if fixed else None)
+        return Preprocessor(recipe, filler, ~observed if fixed else None)
 
-    cleaner = cleaner_for(baseline)
-    if not fixed and cleaner.filler is not None:
-        net = resurvey(reader, cleaner.recipe, cleaner.filler, baseline.inverse_gain)
+    preprocessor = preprocessor_for(climatology)
+    if not fixed and preprocessor.filler is not None:
+        net = resurvey(reader, preprocessor.recipe, preprocessor.filler, climatology.inverse_gain)
         slope = net.slope if time_plan.detrend else None
-        baseline = replace(baseline, levels=net.levels, slope=slope, cycle=net.cycle)
-        cleaner = cleaner_for(baseline)
-    sample = cleaner.filled(raw, steps)
+        climatology = replace(climatology, levels=net.levels, slope=slope, cycle=net.cycle)
+        preprocessor = preprocessor_for(climatology)
+    sample = preprocessor.filled(raw, steps)
     kept = lags.subset(valid.ravel())
-    return baseline, Anomalies(reader, cleaner, valid, kept, sample, total / unit**2)
+    return climatology, Anomalies(reader, preprocessor, valid, kept, sample, total / unit**2)
 
 
 def _filler(recipe: Recipe, raw: Array, steps: Array, fixed: bool) -> GapFiller:
@@ -98,13 +98,13 @@ def _filler(recipe: Recipe, raw: Array, steps: Array, fixed: bool) -> GapFiller:
     return learn_filler(np.where(missing, 0, sample), missing[0] if fixed else missing)
 
 
-def _baseline(cells: CellFit, weights: Array, standardize: bool, detrend: bool) -> Baseline:
+def _climatology(cells: CellFit, weights: Array, standardize: bool, detrend: bool) -> Climatology:
     gain, inverse = root_weights(weights, cells.n > 0)
     if standardize:
         deviation = np.sqrt(cells.squares / np.maximum(cells.n, 1))
         gain = np.divide(gain, deviation, out=np.zeros(gain.shape), where=deviation > 0)
         inverse = inverse * deviation
-    return Baseline(cells.levels, cells.slope if detrend else None, gain, inverse, cells.cycle)
+    return Climatology(cells.levels, cells.slope if detrend else None, gain, inverse, cells.cycle)
 
 
 def _spread(valid: Array, shape: tuple[int, ...]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from xmfactor.errors import ConvergenceWarning, warn
 from xmfactor.estimate.rank.automatic import FEWEST_PAIRS
 from xmfactor.estimate.solvers import Solution
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.linalg import flatten
 from xmfactor.time.calendars import DAY
 
@@ -17,25 +17,25 @@ _TREND_CHANCE = 6.63
 """Derived: the 99% point of chi-squared with one degree of freedom."""
 
 
-def cautions(record: Record) -> list[str]:
+def cautions(state: FitState) -> list[str]:
     """What a reader of the summary should know, each with the next step."""
-    found = _cap_caution(record), _length_caution(record), _trend_caution(record)
+    found = _cap_caution(state), _length_caution(state), _trend_caution(state)
     return [text for text in found if text]
 
 
-def _cap_caution(record: Record) -> str:
-    if not record.settings.rank_at_cap:
+def _cap_caution(state: FitState) -> str:
+    if not state.settings.rank_at_cap:
         return ""
-    more = 2 * max(record.rank)
+    more = 2 * max(state.rank)
     return (
         "The rank is at the largest that its rule tries, so smaller predictable patterns may be "
         f"left out. To look further, use rank=xmfactor.ForecastRule(max_rank=({more}, {more}))."
     )
 
 
-def _length_caution(record: Record) -> str:
-    pairs = len(record.known_factors()[1].pairs(1)[0])
-    if record.settings.rank_rule == "given" or pairs >= FEWEST_PAIRS:
+def _length_caution(state: FitState) -> str:
+    pairs = len(state.known_factors()[1].pairs(1)[0])
+    if state.settings.rank_rule == "given" or pairs >= FEWEST_PAIRS:
         return ""
     return (
         f"Only {pairs} steps follow another, which is too few to be sure of the rank. Use a longer "
@@ -43,13 +43,13 @@ def _length_caution(record: Record) -> str:
     )
 
 
-def _trend_caution(record: Record) -> str:
+def _trend_caution(state: FitState) -> str:
     """Flag a linear trend that is large, and larger than AR(1) noise would show by chance."""
-    factors, lags = record.known_factors()
-    if record.settings.detrend or not factors.any():
+    factors, lags = state.known_factors()
+    if state.settings.detrend or not factors.any():
         return ""
     series = flatten(factors) / np.abs(factors).max()
-    time = lags.ticks - lags.ticks.mean()
+    time = lags.step_numbers - lags.step_numbers.mean()
     trend = np.outer(time, time @ series / (time @ time))
     rest, (present, past) = series - trend, lags.pairs(1)
     noise = max(np.sum(rest**2), 1e-300)
@@ -64,8 +64,8 @@ def _trend_caution(record: Record) -> str:
     )
 
 
-def warn_about(record: Record, solution: Solution) -> None:
-    settings = record.settings
+def warn_about(state: FitState, solution: Solution) -> None:
+    settings = state.settings
     if not settings.converged:
         changes = solution.loadings.basis.changes
         how = (
@@ -89,19 +89,19 @@ def warn_about(record: Record, solution: Solution) -> None:
                 "Use noise_rank='auto' or (0, 0)."
             )
     if settings.seasonal is None:
-        _warn_of_cycle(record)
+        _warn_of_cycle(state)
 
 
-def _warn_of_cycle(record: Record) -> None:
-    clock = record.time_plan.clock
-    if clock.steps_per_year is None:
+def _warn_of_cycle(state: FitState) -> None:
+    time_axis = state.time_plan.time_axis
+    if time_axis.steps_per_year is None:
         return
-    factors, lags = record.known_factors()
+    factors, lags = state.known_factors()
     series = flatten(factors) / np.abs(factors).max()
-    for name, period in (("annual", clock.steps_per_year), ("daily", DAY / clock.step)):
-        if period < 1.9 or np.ptp(lags.ticks) < 1.9 * period:
+    for name, period in (("annual", time_axis.steps_per_year), ("daily", DAY / time_axis.step)):
+        if period < 1.9 or np.ptp(lags.step_numbers) < 1.9 * period:
             continue
-        angle = 2 * np.pi * lags.ticks[:, None] / period * (1, 2)
+        angle = 2 * np.pi * lags.step_numbers[:, None] / period * (1, 2)
         waves = np.hstack([np.cos(angle), np.sin(angle)])
         fitted = waves @ np.linalg.lstsq(waves, series, rcond=1e-3)[0]
         share = np.sum(fitted**2) / np.sum(series**2)

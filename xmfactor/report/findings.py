@@ -63,7 +63,7 @@ class Findings:
 
     @property
     def unit(self) -> TimeUnit:
-        return TimeUnit.of(self.time_plans[0].clock)
+        return TimeUnit.of(self.time_plans[0].time_axis)
 
     @property
     def headline(self) -> str:
@@ -126,11 +126,11 @@ class Findings:
         )
 
     def _calendar(self) -> str:
-        clock = self.time_plans[0].clock
-        if all(plan.seasonal for plan in self.time_plans) or clock.steps_per_year is None:
+        time_axis = self.time_plans[0].time_axis
+        if all(plan.seasonal for plan in self.time_plans) or time_axis.steps_per_year is None:
             return ""
         periods = np.array([each.frequency.periods[0] for each in self.analysis.oscillations])
-        for name, length in (("annual", clock.steps_per_year), ("daily", DAY / clock.step)):
+        for name, length in (("annual", time_axis.steps_per_year), ("daily", DAY / time_axis.step)):
             if np.any(np.abs(np.outer(periods, (1, 2, 3)) / length - 1) < _SAME_PERIOD):
                 return (
                     f"An oscillation keeps time with the {name} cycle, which hides weaker ones. "

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
 
-from xmfactor.model.record import Record
 from xmfactor.model.schema import DIAGNOSTICS, SCHEMA
+from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
 from xmfactor.report import summary
 from xmfactor.report.cautions import cautions
@@ -49,22 +49,22 @@ class _Markup(str):
     """HTML of our own. Any other text is escaped on its way into a table."""
 
 
-def html_repr(record: Record, analysis: Analysis) -> str:
-    total, findings = record.rank[0] * record.rank[1], summary.findings_of(record, analysis)
-    facts = [*summary.field_facts(record), *summary.method_facts(record)]
+def html_repr(state: FitState, analysis: Analysis) -> str:
+    total, findings = state.rank[0] * state.rank[1], summary.findings_of(state, analysis)
+    facts = [*summary.field_facts(state), *summary.method_facts(state)]
     sections = [
-        modes_section(findings, summary.further_facts(findings, cautions(record))),
+        modes_section(findings, summary.further_facts(findings, cautions(state))),
         section("Summary", table(facts), True),
     ]
     if total:
         count = f"{_SHOWN} of {total}" if total > _SHOWN else total
-        sections.append(section(f"Leading factors ({count})", _factors(record)))
+        sections.append(section(f"Leading factors ({count})", _factors(state)))
     for title, names in (("Arrays", _PUBLIC), ("Diagnostics", DIAGNOSTICS)):
-        rows = [_describe(record, name) for name in names if name in record.arrays]
+        rows = [_describe(state, name) for name in names if name in state.arrays]
         sections.append(section(f"{title} ({len(rows)})", table(rows)))
-    settings = asdict(record.settings)
+    settings = asdict(state.settings)
     sections.append(section(f"Settings ({len(settings)})", table(settings.items())))
-    return page("FactorFit", record.frame.title, sections)
+    return page("FactorFit", state.frame.title, sections)
 
 
 def page(kind: str, title: str, sections: list[str]) -> str:
@@ -95,8 +95,8 @@ def _modes(findings: Findings) -> str:
     )
 
 
-def _factors(record: Record) -> str:
-    leading = summary.leading_factors(record, _SHOWN)
+def _factors(state: FitState) -> str:
+    leading = summary.leading_factors(state, _SHOWN)
     largest = max(leading[0][2], 1e-9)
     rows = [
         (f"({row}, {col})", _share(share, largest), f"{memory:.2f}")
@@ -112,11 +112,11 @@ def _share(share: float, largest: float) -> _Markup:
     )
 
 
-def _describe(record: Record, name: str) -> tuple[str, str, str]:
+def _describe(state: FitState, name: str) -> tuple[str, str, str]:
     entry = SCHEMA[name]
-    sizes = zip(map(record.frame.dim, entry.roles), record.arrays[name].shape, strict=True)
+    sizes = zip(map(state.frame.dim, entry.roles), state.arrays[name].shape, strict=True)
     shape = ", ".join(f"{dim}: {size}" for dim, size in sizes if dim is not None)
-    return name if name in _PUBLIC else record.frame.own(name), f"({shape})", entry.long_name
+    return name if name in _PUBLIC else state.frame.own(name), f"({shape})", entry.long_name
 
 
 def _text(value: object) -> str:

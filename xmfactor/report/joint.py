@@ -45,26 +45,26 @@ def warn_once(caught: Mapping[str, Sequence[Warning]]) -> None:
 
 
 def _variable(variable: Variable) -> str:
-    layers = {variable.layer_dim: len(variable.records)} if variable.layer_dim else {}
-    record = variable.records[0]
-    field = summary.field_text(record.frame, variable.name, layers)
-    return f"{field}; {summary.preparation(record)}"
+    layers = {variable.layer_dim: len(variable.states)} if variable.layer_dim else {}
+    state = variable.states[0]
+    field = summary.field_text(state.frame, variable.name, layers)
+    return f"{field}; {summary.preparation(state)}"
 
 
 def _leading_facts(joint: Joint) -> Facts:
-    steps = summary.steps_text(joint.frame, joint.first.time_plan.clock)
-    if any(len(joint.ticks) < part.record.frame.shape[1] for part in joint.parts):
+    steps = summary.steps_text(joint.frame, joint.first.time_plan.time_axis)
+    if any(len(joint.step_numbers) < part.state.frame.shape[1] for part in joint.parts):
         steps += ": those that all the parts share"
     return [*(("Variable", _variable(each)) for each in joint.variables), ("Steps", steps)]
 
 
 def _findings(joint: Joint, analysis: Analysis) -> Findings | None:
-    plans = [part.record.time_plan for part in joint.parts]
+    plans = [part.state.time_plan for part in joint.parts]
     return Findings(analysis, plans) if analysis.available else None
 
 
 def _further_facts(joint: Joint, findings: Findings | None) -> Facts:
-    doubts = merged({part.name: cautions(part.record) for part in joint.parts})
+    doubts = merged({part.name: cautions(part.state) for part in joint.parts})
     return summary.further_facts(findings, doubts)
 
 
@@ -73,8 +73,8 @@ def _parts(joint: Joint) -> list[tuple[str, ...]]:
         (
             part.name,
             percent(share),
-            str(part.record.rank),
-            f"{np.sum(part.record.arrays['explained_variance_ratio']):.1%}",
+            str(part.state.rank),
+            f"{np.sum(part.state.arrays['explained_variance_ratio']):.1%}",
         )
         for part, share in zip(joint.parts, joint.shares, strict=True)
     ]

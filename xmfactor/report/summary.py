@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
 from xmfactor.report.cautions import cautions
 from xmfactor.report.findings import Findings
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 
 _WIDTH = 88
 _INDENT = 13
@@ -43,10 +43,10 @@ def stamp(label: Any) -> str:
     return text.removesuffix(":00") if text.count(":") == 2 else text
 
 
-def field_facts(record: Record) -> Facts:
+def field_facts(state: FitState) -> Facts:
     """What was fitted."""
-    frame = record.frame
-    steps = steps_text(frame, record.time_plan.clock)
+    frame = state.frame
+    steps = steps_text(frame, state.time_plan.time_axis)
     return [("Field", field_text(frame, frame.name or "unnamed", {})), ("Steps", steps)]
 
 
@@ -57,8 +57,8 @@ def field_text(frame: Frame, name: str, layers: dict[str, int]) -> str:
     return f"{name}{f' [{units}]' if units else ''} ({shape})"
 
 
-def steps_text(frame: Frame, clock: Clock) -> str:
-    count = f"{frame.shape[1]} {clock.frequency}".strip()
+def steps_text(frame: Frame, time_axis: TimeAxis) -> str:
+    count = f"{frame.shape[1]} {time_axis.frequency}".strip()
     if not frame.has_time:
         return count
     # Unlike the values, the index keeps its time zone.
@@ -66,8 +66,8 @@ def steps_text(frame: Frame, clock: Clock) -> str:
     return f"{count}, {stamp(stamps[0])} to {stamp(stamps[-1])}"
 
 
-def findings_of(record: Record, analysis: Analysis) -> Findings | None:
-    return Findings(analysis, [record.time_plan]) if analysis.available else None
+def findings_of(state: FitState, analysis: Analysis) -> Findings | None:
+    return Findings(analysis, [state.time_plan]) if analysis.available else None
 
 
 def further_facts(findings: Findings | None, doubts: list[str]) -> Facts:
@@ -79,25 +79,25 @@ def further_facts(findings: Findings | None, doubts: list[str]) -> Facts:
     return found + [("Caution", text) for text in doubts]
 
 
-def method_facts(record: Record) -> Facts:
+def method_facts(state: FitState) -> Facts:
     """How the fit was made."""
-    settings = record.settings
-    dims = ", ".join(dim for dim in record.frame.dims[2:] if dim in record.frame.order)
+    settings = state.settings
+    dims = ", ".join(dim for dim in state.frame.dims[2:] if dim in state.frame.order)
     facts = [
-        ("Prepared", preparation(record)),
-        ("Rank", f"{record.rank} in ({dims}). Rule: {settings.rank_rule}. {settings.rank_reason}"),
+        ("Prepared", preparation(state)),
+        ("Rank", f"{state.rank} in ({dims}). Rule: {settings.rank_rule}. {settings.rank_reason}"),
     ]
-    if record.rank != (0, 0):
-        facts += [("Factors", _factors(record)), ("Noise rank", _noise(record))]
-    return [*facts, ("Method", _method(record))]
+    if state.rank != (0, 0):
+        facts += [("Factors", _factors(state)), ("Noise rank", _noise(state))]
+    return [*facts, ("Method", _method(state))]
 
 
-def preparation(record: Record) -> str:
-    settings, time_plan = record.settings, record.time_plan
-    masked = 1 - record.baseline.observed.mean()
+def preparation(state: FitState) -> str:
+    settings, time_plan = state.settings, state.time_plan
+    masked = 1 - state.climatology.observed.mean()
     level = f"climatology by {time_plan.seasons.kind}" if time_plan.seasons else "mean"
     if time_plan.smoothing:
-        cycle = record.baseline.cycle
+        cycle = state.climatology.cycle
         count = 0 if cycle is None else cycle.shape[1] // 2
         level = f"climatology of {count} harmonics"
     steps = {
@@ -113,12 +113,12 @@ def preparation(record: Record) -> str:
     return ", ".join(text for text, done in steps.items() if done)
 
 
-def _factors(record: Record) -> str:
-    share = record.arrays["explained_variance_ratio"].sum()
+def _factors(state: FitState) -> str:
+    share = state.arrays["explained_variance_ratio"].sum()
     text = f"They explain {share:.1%} of the anomaly variance. Their number is no count of modes."
     close = [
         f"{word} factor{'s' * (int(flags.sum()) > 1)} {_labels(np.flatnonzero(flags) + 1)}"
-        for word, flags in zip(("row", "column"), record.pair("@_unresolved"), strict=True)
+        for word, flags in zip(("row", "column"), state.pair("@_unresolved"), strict=True)
         if flags.any()
     ]
     if close:
@@ -132,14 +132,14 @@ def _labels(numbers: Array) -> str:
     return ", ".join(f"{r[0]} to {r[-1]}" if len(r) > 2 else ", ".join(map(str, r)) for r in runs)
 
 
-def _noise(record: Record) -> str:
-    rank, rule = record.settings.noise_rank, record.settings.noise_rank_rule
+def _noise(state: FitState) -> str:
+    rank, rule = state.settings.noise_rank, state.settings.noise_rank_rule
     older = _NO_FILTER if (rank, rule) == ((0, 0), "least-variance") else _NOISE_REASONS.get(rule)
-    return f"{rank}. Rule: {rule}. {record.settings.noise_rank_reason or older or ''}".strip()
+    return f"{rank}. Rule: {rule}. {state.settings.noise_rank_reason or older or ''}".strip()
 
 
-def _method(record: Record) -> str:
-    settings = record.settings
+def _method(state: FitState) -> str:
+    settings = state.settings
     parts = [settings.method]
     if not settings.method.endswith("pca"):
         parts.append(f"lags={settings.lags}")
@@ -158,10 +158,10 @@ def _method(record: Record) -> str:
     return f"{', '.join(parts)}; {settings.solver} solver, {reads} of the data"
 
 
-def leading_factors(record: Record, count: int) -> list[tuple[int, int, float, float]]:
+def leading_factors(state: FitState, count: int) -> list[tuple[int, int, float, float]]:
     """Labels, explained share and lag-one autocorrelation, the largest share first."""
-    shares = record.arrays["explained_variance_ratio"]
-    factors, lags = record.known_factors()
+    shares = state.arrays["explained_variance_ratio"]
+    factors, lags = state.known_factors()
     present, past = lags.pairs(1)
     rows = []
     for index in np.argsort(-shares, axis=None, kind="stable")[:count]:
@@ -172,11 +172,11 @@ def leading_factors(record: Record, count: int) -> list[tuple[int, int, float, f
     return rows
 
 
-def summarize(record: Record, analysis: Analysis) -> Summary:
-    findings = findings_of(record, analysis)
-    lines = opening("FactorFit", field_facts(record), findings)
-    lines += [*wrapped(further_facts(findings, cautions(record))), ""]
-    return Summary("\n".join(lines + wrapped(method_facts(record))))
+def summarize(state: FitState, analysis: Analysis) -> Summary:
+    findings = findings_of(state, analysis)
+    lines = opening("FactorFit", field_facts(state), findings)
+    lines += [*wrapped(further_facts(findings, cautions(state))), ""]
+    return Summary("\n".join(lines + wrapped(method_facts(state))))
 
 
 def opening(kind: str, facts: Facts, findings: Findings | None) -> list[str]:

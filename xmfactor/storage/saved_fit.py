@@ -10,9 +10,8 @@ from typing import Any
 import xarray as xr
 
 from xmfactor.errors import InputError
-from xmfactor.model.record import Record
 from xmfactor.model.schema import SCHEMA
-from xmfactor.model.settings import Settings
+from xmfactor.model.state import FitState, Settings
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.labels import Frame
@@ -31,7 +30,7 @@ _PAPER = (
 )
 
 
-def settings_attrs(record: Record) -> dict[str, Any]:
+def settings_attrs(state: FitState) -> dict[str, Any]:
     """The settings in the types that NetCDF attributes allow."""
 
     def plain(value: Any) -> Any:
@@ -39,7 +38,7 @@ def settings_attrs(record: Record) -> dict[str, Any]:
             return list(value)
         return "none" if value is None else int(value) if isinstance(value, bool) else value
 
-    settings = {**asdict(record.settings), "rank": record.rank}
+    settings = {**asdict(state.settings), "rank": state.rank}
     return {key: plain(value) for key, value in settings.items()}
 
 
@@ -56,9 +55,9 @@ def _settings(attrs: dict[Any, Any]) -> Settings:
     )
 
 
-def to_dataset(record: Record) -> xr.Dataset:
-    frame, stored, settings = record.input_frame, _stored_coords(record), settings_attrs(record)
-    dataset = record.dataset(SCHEMA).assign_coords({n: v for n, (v, _) in stored.items()})
+def to_dataset(state: FitState) -> xr.Dataset:
+    frame, stored, settings = state.input_frame, _stored_coords(state), settings_attrs(state)
+    dataset = state.dataset(SCHEMA).assign_coords({n: v for n, (v, _) in stored.items()})
     renamed = legal_names(dataset)
     dataset = dataset.rename(renamed)
     layout = {
@@ -74,7 +73,7 @@ def to_dataset(record: Record) -> xr.Dataset:
         "checked": [VERSION, _LAYOUT, *settings],
     }
     dataset.attrs = {
-        "history": f"xmfactor: {record.history}",
+        "history": f"xmfactor: {state.history}",
         "references": _PAPER,
         VERSION: FORMAT_VERSION,
         _LAYOUT: json.dumps(layout, sort_keys=True),
@@ -84,10 +83,10 @@ def to_dataset(record: Record) -> xr.Dataset:
     return dataset.assign_attrs({CHECKSUM: checksum(dataset, [VERSION, _LAYOUT, *settings])})
 
 
-def _stored_coords(record: Record) -> dict[Hashable, tuple[xr.Variable, str]]:
-    frame = record.input_frame
-    stored = {name: storable(variable) for name, variable in record.frame.coords.variables.items()}
-    if not record.time_plan.pairs:
+def _stored_coords(state: FitState) -> dict[Hashable, tuple[xr.Variable, str]]:
+    frame = state.input_frame
+    stored = {name: storable(variable) for name, variable in state.frame.coords.variables.items()}
+    if not state.time_plan.pairs:
         return stored
     # Differencing drops the first period, whose stamps still define the steps.
     for name, variable in frame.coords.variables.items():
@@ -122,7 +121,7 @@ def damaged(path: PathLike, reason: object) -> InputError:
     )
 
 
-def from_dataset(dataset: xr.Dataset, path: PathLike) -> Record:
+def from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
     """Undo ``to_dataset``, for what was read from ``path``."""
     version = check_version(dataset, path)
     try:
@@ -131,7 +130,7 @@ def from_dataset(dataset: xr.Dataset, path: PathLike) -> Record:
         checked = layout["checked"]
         if checked is not None and dataset.attrs.get(CHECKSUM) != checksum(dataset, checked):
             raise ValueError("its checksum does not match")
-        return _record(dataset, layout)
+        return _state(dataset, layout)
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
 
@@ -143,7 +142,7 @@ def _decoded(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     return xr.Dataset(variables, attrs=dataset.attrs)
 
 
-def _record(dataset: xr.Dataset, layout: Layout) -> Record:
+def _state(dataset: xr.Dataset, layout: Layout) -> FitState:
     for name, added in layout["added"].items():
         for key in added:
             dataset.variables[name].attrs.pop(key, None)
@@ -156,11 +155,11 @@ def _record(dataset: xr.Dataset, layout: Layout) -> Record:
     }
     # NetCDF forgets the type of text that has no items.
     arrays["path_stage"] = arrays["path_stage"].astype(str)
-    record = Record(frame, _settings(dataset.attrs), arrays)
+    state = FitState(frame, _settings(dataset.attrs), arrays)
     sizes = (*arrays["factors"].shape[:2], *arrays["cell_gain"].shape)
-    if sizes != record.frame.shape or len(frame.time) != frame.shape[1]:
+    if sizes != state.frame.shape or len(frame.time) != frame.shape[1]:
         raise ValueError(f"it was saved for a field of the sizes {frame.shape}")
-    return record
+    return state
 
 
 def _frame(dataset: xr.Dataset, layout: Layout) -> Frame:

@@ -7,7 +7,7 @@ import json
 import xarray as xr
 
 from xmfactor.model.joint import Joint, Variable
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.storage import files, saved_fit
 from xmfactor.storage.checksum import checksum
 from xmfactor.storage.conventions import conforming
@@ -24,8 +24,8 @@ def write(joint: Joint, path: PathLike) -> None:
     for each in joint.variables:
         # Numbered, as not every name is one that a group can have.
         own = {
-            f"part_{number}": saved_fit.to_dataset(record)
-            for number, record in enumerate(each.records, len(groups) + 1)
+            f"part_{number}": saved_fit.to_dataset(state)
+            for number, state in enumerate(each.states, len(groups) + 1)
         }
         groups |= own
         parts = [[name, dataset.attrs[CHECKSUM]] for name, dataset in own.items()]
@@ -42,7 +42,7 @@ def write(joint: Joint, path: PathLike) -> None:
     files.write(root, path, groups)
 
 
-def read(path: PathLike) -> Record | Joint:
+def read(path: PathLike) -> FitState | Joint:
     """Whichever kind of fit the file holds."""
     (root,) = files.read(path)
     if _VARIABLES not in root.attrs:
@@ -56,7 +56,7 @@ def read(path: PathLike) -> Record | Joint:
     # All at once, as each opening of a NetCDF file goes through all its groups.
     groups = dict(zip(names, files.read(path, names), strict=True))
 
-    def part(group: str, expected: str) -> Record:
+    def part(group: str, expected: str) -> FitState:
         dataset = groups[group]
         if dataset.attrs.get(CHECKSUM) != expected:
             raise saved_fit.damaged(path, f"{group} is not the one that was saved")

@@ -96,7 +96,7 @@ def without_stamps(time: xr.DataArray) -> str:
 
 
 def codec_of(time: xr.DataArray, rules: int = 2) -> TimeCodec:
-    """``rules`` is the edition that ``clock.RULES`` describes."""
+    """``rules`` is the edition that ``time_axis.RULES`` describes."""
     stamps = zoned(time.variable)
     values = np.atleast_1d((time if stamps is None else stamps.tz_convert(None)).values)
     _check_stamps(values, time.name)

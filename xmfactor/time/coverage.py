@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.numerics.types import Array
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
-from xmfactor.time.clock import Clock
 from xmfactor.time.seasons import local_times
 
 _BY_CHANCE = 0.01
@@ -38,7 +38,7 @@ class Coverage:
     """For each cycle, the places that are out of season, and those too far out to bridge."""
 
     @classmethod
-    def of(cls, clock: Clock, span: Array, observed: Array, smooth: bool) -> Coverage:
+    def of(cls, time_axis: TimeAxis, span: Array, observed: Array, smooth: bool) -> Coverage:
         """Of the ticks ``observed``, in a record that runs from ``span[0]`` to ``span[-1]``.
 
         A stretch of a cycle is out of season if the record passes through it at least twice
@@ -46,29 +46,33 @@ class Coverage:
         pass of four weeks is enough.
         """
         count = span[-1] - span[0] + 1
-        if len(observed) == count or count > _LONGEST_SPAN or clock.codec.calendar is None:
+        if len(observed) == count or count > _LONGEST_SPAN or time_axis.codec.calendar is None:
             return cls([])
-        ticks = np.arange(span[0], span[-1] + 1)
-        missing, parts = ~np.isin(ticks, observed), []
-        for cycle in _cycles(clock, clock.codec.calendar):
-            if count * clock.step < cycle.length:
+        step_numbers = np.arange(span[0], span[-1] + 1)
+        missing, parts = ~np.isin(step_numbers, observed), []
+        for cycle in _cycles(time_axis, time_axis.codec.calendar):
+            if count * time_axis.step < cycle.length:
                 continue
-            places = cycle.place(ticks)
+            places = cycle.place(step_numbers)
             seen = np.bincount(places[~missing], minlength=cycle.size) > 0
             yearly = cycle.length > _LONG_GAP
-            enough = _LONG_GAP / clock.step if smooth and yearly else np.inf
+            enough = _LONG_GAP / time_axis.step if smooth and yearly else np.inf
             out = _out_of_season(seen, places, missing[seen[places]].mean(), enough)
             reach = int(_BRIDGED / cycle.length * cycle.size) if yearly else cycle.size
             near = np.any([np.roll(seen, shift) for shift in range(-reach, reach + 1)], axis=0)
             parts.append((cycle, out, out & ~near))
         return cls([part for part in parts if part[1].any()])
 
-    def out_of_season(self, ticks: Array) -> Array:
-        return self._any([out[cycle.place(ticks)] for cycle, out, _ in self.parts], len(ticks))
+    def out_of_season(self, step_numbers: Array) -> Array:
+        return self._any(
+            [out[cycle.place(step_numbers)] for cycle, out, _ in self.parts], len(step_numbers)
+        )
 
-    def beyond_reach(self, ticks: Array) -> Array:
+    def beyond_reach(self, step_numbers: Array) -> Array:
         """Which ticks lie too far out of season for a smooth climatology to hold."""
-        return self._any([far[cycle.place(ticks)] for cycle, _, far in self.parts], len(ticks))
+        return self._any(
+            [far[cycle.place(step_numbers)] for cycle, _, far in self.parts], len(step_numbers)
+        )
 
     @staticmethod
     def _any(flags: list[Array], count: int) -> Array:
@@ -87,27 +91,31 @@ def _out_of_season(seen: Array, places: Array, gap_rate: float, enough: float) -
     return ~seen & (((visits >= 2) & unlikely) | (steps >= enough))[stretch]
 
 
-def _cycles(clock: Clock, calendar: Calendar) -> Iterator[_Cycle]:
-    local = partial(local_times, clock)
+def _cycles(time_axis: TimeAxis, calendar: Calendar) -> Iterator[_Cycle]:
+    local = partial(local_times, time_axis)
 
-    def date(ticks: Array) -> Array:
-        months, into, _ = calendar.split(local(ticks))
+    def date(step_numbers: Array) -> Array:
+        months, into, _ = calendar.split(local(step_numbers))
         # 29 February counts as the 28th.
         last = np.where(months % 12 == 1, 27, 30)
         return months % 12 * 31 + np.minimum(into // DAY, last).astype(int)
 
-    per_year, per_day = round(calendar.year / clock.step), clock.steps_per_day
-    if clock.months:
+    per_year, per_day = round(calendar.year / time_axis.step), time_axis.steps_per_day
+    if time_axis.months:
         if per_year > 1:
-            yield _Cycle(lambda ticks: date(ticks) // 31, 12, calendar.year)
-    elif clock.restarts:
+            yield _Cycle(lambda step_numbers: date(step_numbers) // 31, 12, calendar.year)
+    elif time_axis.restarts:
         yield _Cycle(
-            lambda ticks: (ticks - clock.first_of_year) % per_year, per_year, calendar.year
+            lambda step_numbers: (step_numbers - time_axis.first_of_year) % per_year,
+            per_year,
+            calendar.year,
         )
     elif per_year > 1:
         yield _Cycle(date, 12 * 31, calendar.year)
-    if per_day and not clock.working_days:
-        yield _Cycle(lambda ticks: (local(ticks) // DAY % 7).astype(int), 7, 7 * DAY)
+    if per_day and not time_axis.working_days:
+        yield _Cycle(lambda step_numbers: (local(step_numbers) // DAY % 7).astype(int), 7, 7 * DAY)
     if per_day > 1:
         slots = min(per_day, 1440)
-        yield _Cycle(lambda ticks: (local(ticks) % DAY * slots // DAY).astype(int), slots, DAY)
+        yield _Cycle(
+            lambda step_numbers: (local(step_numbers) % DAY * slots // DAY).astype(int), slots, DAY
+        )

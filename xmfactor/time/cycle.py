@@ -21,10 +21,10 @@ class Cycle:
     @classmethod
     def of(cls, time_plan: TimePlan) -> Cycle:
         """A cycle counts if it has two steps or more, and the record covers it twice."""
-        clock = time_plan.clock
+        time_axis = time_plan.time_axis
         given = time_plan.period and time_plan.period_steps
-        for length in (given or clock.steps_per_year, clock.steps_per_day):
-            if length and 1.99 < length <= (np.ptp(time_plan.ticks) + 1.01) / 2:
+        for length in (given or time_axis.steps_per_year, time_axis.steps_per_day):
+            if length and 1.99 < length <= (np.ptp(time_plan.step_numbers) + 1.01) / 2:
                 return cls(float(length))
         return cls()
 
@@ -32,11 +32,13 @@ class Cycle:
     def n_parts(self) -> int:
         return min(round(self.length), _MOST_PARTS)
 
-    def part(self, ticks: Array) -> Array:
+    def part(self, step_numbers: Array) -> Array:
         """Which of ``n_parts`` equal parts of the cycle each step falls in."""
-        return np.floor((ticks + 0.5) * self.n_parts / self.length).astype(int) % self.n_parts
+        return (
+            np.floor((step_numbers + 0.5) * self.n_parts / self.length).astype(int) % self.n_parts
+        )
 
-    def waves(self, ticks: Array) -> Array:
+    def waves(self, step_numbers: Array) -> Array:
         """The cosine and sine of the time of year, as ``(step, wave)``. No cycle has none."""
-        angle = 2 * np.pi * ticks / self.length
+        angle = 2 * np.pi * step_numbers / self.length
         return np.stack([np.cos(angle), np.sin(angle)], axis=-1)[:, : 2 * (self.length > 1)]

@@ -9,12 +9,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xmfactor.cells.baseline import Regressors
+from xmfactor.cells.climatology import Regressors
 from xmfactor.cells.smoothing import Smoothing
 from xmfactor.errors import InputError, InputTypeError, check_choice
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
-from xmfactor.time.clock import Clock, uneven_axis
+from xmfactor.time.axis import TimeAxis, uneven_axis
 from xmfactor.time.coverage import Coverage
 from xmfactor.time.seasons import (
     Seasons,
@@ -31,7 +31,7 @@ Seasonal: TypeAlias = Literal["difference", "anomaly"] | None
 class TimePlan:
     """What the time axis and the options decide, before any data is read."""
 
-    clock: Clock
+    time_axis: TimeAxis
     seasonal: Seasonal
     period: int | None
     detrend: bool
@@ -50,36 +50,40 @@ class TimePlan:
         """The places in the cycle of a climatology."""
         if self.seasonal != "anomaly":
             return None
-        return Seasons.of(self.clock, self.period, smooth=self.smoothing is not None)
+        return Seasons.of(self.time_axis, self.period, smooth=self.smoothing is not None)
 
     @cached_property
     def smoothing(self) -> Smoothing | None:
         """For steps under a month, the climatology is a sum of annual harmonics."""
-        clock, per_year = self.clock, self.clock.steps_per_year or 0
+        time_axis, per_year = self.time_axis, self.time_axis.steps_per_year or 0
         yearly = self.seasonal == "anomaly" and self.period is None
-        if not yearly or clock.rules < 2 or per_year < 12.5 or clock.bunched:
+        if not yearly or time_axis.rules < 2 or per_year < 12.5 or time_axis.bunched:
             return None
-        return Smoothing((self.ticks - self.ticks[0]) / per_year, (round(per_year) - 1) // 2)
+        return Smoothing(
+            (self.step_numbers - self.step_numbers[0]) / per_year, (round(per_year) - 1) // 2
+        )
 
     @cached_property
     def _groups(self) -> Seasons | None:
         """The seasons that each have a level: under a smooth climatology, the times of day."""
         if not (self.seasons and self.smoothing):
             return self.seasons
-        return Seasons.of(self.clock, by="hour") if self.clock.steps_per_day > 1 else None
+        return Seasons.of(self.time_axis, by="hour") if self.time_axis.steps_per_day > 1 else None
 
     @cached_property
     def pairs(self) -> tuple[Array, Array] | None:
-        return difference_pairs(self.clock, self.period) if self.seasonal == "difference" else None
+        return (
+            difference_pairs(self.time_axis, self.period) if self.seasonal == "difference" else None
+        )
 
     @property
     def covered(self) -> Array:
         """The positions of the input's steps that the fit covers."""
-        return self.pairs[0] if self.pairs else np.arange(len(self.clock.ticks))
+        return self.pairs[0] if self.pairs else np.arange(len(self.time_axis.step_numbers))
 
     @property
-    def ticks(self) -> Array:
-        return self.clock.ticks[self.covered]
+    def step_numbers(self) -> Array:
+        return self.time_axis.step_numbers[self.covered]
 
     @property
     def n_seasons(self) -> int:
@@ -89,71 +93,79 @@ class TimePlan:
     def period_steps(self) -> int | None:
         if self.seasons:
             return self.seasons.period
-        return period_in_steps(self.clock, self.period) if self.seasonal else None
+        return period_in_steps(self.time_axis, self.period) if self.seasonal else None
 
     @property
     def follows_time(self) -> bool:
         """Whether a step's anomaly depends on when it is."""
         return self.detrend or self.seasonal is not None
 
-    def regressors(self, ticks: Array) -> Regressors:
-        season = np.zeros(len(ticks), int)
+    def regressors(self, step_numbers: Array) -> Regressors:
+        season = np.zeros(len(step_numbers), int)
         if groups := self._groups:
-            season = groups.index(ticks)
+            season = groups.index(step_numbers)
             if np.any(season < 0):
-                raise _no_climatology(groups, ticks[season < 0])
-        if self.seasons and self.smoothing and np.any(far := self._stamped.beyond_reach(ticks)):
-            raise _no_climatology(self.seasons, ticks[far])
-        centre = (self.clock.ticks[0] + self.clock.ticks[-1]) / 2
-        angle = year_angle(self.clock, ticks) if self.smoothing else None
-        return Regressors(season, (ticks - centre) * bool(self.detrend), angle)
+                raise _no_climatology(groups, step_numbers[season < 0])
+        if (
+            self.seasons
+            and self.smoothing
+            and np.any(far := self._stamped.beyond_reach(step_numbers))
+        ):
+            raise _no_climatology(self.seasons, step_numbers[far])
+        centre = (self.time_axis.step_numbers[0] + self.time_axis.step_numbers[-1]) / 2
+        angle = year_angle(self.time_axis, step_numbers) if self.smoothing else None
+        return Regressors(season, (step_numbers - centre) * bool(self.detrend), angle)
 
     @property
-    def _ticks_with_data(self) -> Array:
-        return self.ticks if self.has_data is None else self.ticks[self.has_data > 0]
+    def _steps_with_data(self) -> Array:
+        return self.step_numbers if self.has_data is None else self.step_numbers[self.has_data > 0]
 
     @cached_property
     def _groups_with_data(self) -> Array:
-        return np.unique(self._groups.index(self._ticks_with_data) if self._groups else [])
+        return np.unique(self._groups.index(self._steps_with_data) if self._groups else [])
 
     @cached_property
     def _stamped(self) -> Coverage:
-        return Coverage.of(self.clock, self.ticks, self.ticks, True)
+        return Coverage.of(self.time_axis, self.step_numbers, self.step_numbers, True)
 
     @cached_property
     def _observed(self) -> Coverage:
-        if self.clock.rules < 2:
+        if self.time_axis.rules < 2:
             return Coverage([])
-        return Coverage.of(self.clock, self.ticks, self._ticks_with_data, bool(self.smoothing))
+        return Coverage.of(
+            self.time_axis, self.step_numbers, self._steps_with_data, bool(self.smoothing)
+        )
 
-    def lacks_climatology(self, ticks: Array) -> Array:
+    def lacks_climatology(self, step_numbers: Array) -> Array:
         """Which ticks are in a season whose normal is unknown, as it held no data."""
-        lacking = np.zeros(len(ticks), bool)
+        lacking = np.zeros(len(step_numbers), bool)
         if groups := self._groups:
-            lacking = ~np.isin(groups.index(ticks), self._groups_with_data)
-        return lacking | self._observed.beyond_reach(ticks) if self.smoothing else lacking
+            lacking = ~np.isin(groups.index(step_numbers), self._groups_with_data)
+        return lacking | self._observed.beyond_reach(step_numbers) if self.smoothing else lacking
 
-    def in_season(self, ticks: Array) -> Array:
+    def in_season(self, step_numbers: Array) -> Array:
         """Which ticks are in a part of the year, the week and the day that the record observes."""
-        return ~(self.lacks_climatology(ticks) | self._observed.out_of_season(ticks))
+        return ~(self.lacks_climatology(step_numbers) | self._observed.out_of_season(step_numbers))
 
-    def before(self, ticks: Array) -> Array:
-        return one_period_before(self.clock, ticks, self.period)
+    def before(self, step_numbers: Array) -> Array:
+        return one_period_before(self.time_axis, step_numbers, self.period)
 
-    def latest_before(self, ticks: Array, known: Array) -> Array:
+    def latest_before(self, step_numbers: Array, known: Array) -> Array:
         """The position among ``known`` of the step a whole number of periods before each tick.
 
         That is one period, unless the record lacks that step. -1 where it has none.
         """
-        found = np.full(len(ticks), -1)
-        while len(known) and np.any((found < 0) & (ticks > known[0])):
-            ticks = self.before(ticks)
-            found = np.where(found < 0, locate(ticks, known), found)
+        found = np.full(len(step_numbers), -1)
+        while len(known) and np.any((found < 0) & (step_numbers > known[0])):
+            step_numbers = self.before(step_numbers)
+            found = np.where(found < 0, locate(step_numbers, known), found)
         return found
 
     def last_period(self, known: Array) -> Array:
         """The positions of the steps that the differences after ``known`` start from."""
-        coming = known[-1] + 1 + np.arange(int(1.01 * period_in_steps(self.clock, self.period)) + 1)
+        coming = (
+            known[-1] + 1 + np.arange(int(1.01 * period_in_steps(self.time_axis, self.period)) + 1)
+        )
         found = self.latest_before(coming[self.before(coming) <= known[-1]], known)
         return np.unique(found[found >= 0])
 
@@ -166,16 +178,16 @@ class TimePlan:
                 "record or fewer lags."
             )
         if pairs < max(2, len(lags) // 8):
-            if len(self.ticks) * (lags.members.max() + 1) > len(lags):
+            if len(self.step_numbers) * (lags.members.max() + 1) > len(lags):
                 raise InputError(
                     f"Only {pairs} steps with data follow another such step. Drop the empty "
                     f"ones if the rest are evenly spaced: data.dropna({time.name!r}, how='all')."
                 )
-            raise uneven_axis(time, np.diff(self.clock.codec.numbers))
+            raise uneven_axis(time, np.diff(self.time_axis.codec.numbers))
 
 
-def _no_climatology(seasons: Seasons, ticks: Array) -> InputError:
+def _no_climatology(seasons: Seasons, step_numbers: Array) -> InputError:
     return InputError(
-        f"The fit has no climatology for {seasons.kind} {seasons.label(ticks)[0]}, as its training "
-        "data had no such step. Select the seasons that it had."
+        f"The fit has no climatology for {seasons.kind} {seasons.label(step_numbers)[0]}, as "
+        "its training data had no such step. Select the seasons that it had."
     )

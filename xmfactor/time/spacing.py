@@ -36,7 +36,7 @@ class Spacing:
 
     calendar: Calendar | None
     numbers: Array
-    ticks: Array
+    step_numbers: Array
     step: float
     """The mean length of a step."""
 
@@ -54,28 +54,28 @@ class Spacing:
 
     @property
     def _usual_step(self) -> float:
-        return float(np.median(np.diff(self.numbers) / np.diff(self.ticks)))
+        return float(np.median(np.diff(self.numbers) / np.diff(self.step_numbers)))
 
     @property
     def unevenness(self) -> float:
         """How far the stamps stray from exactly even steps."""
         steps = self.step, self._usual_step
-        return min(float(np.ptp(self.numbers - self.ticks * step)) for step in steps)
+        return min(float(np.ptp(self.numbers - self.step_numbers * step)) for step in steps)
 
     def position(self, numbers: Array) -> Array:
         """Ticks, with a fraction for times that lie between steps."""
-        return _extend(numbers, self.numbers, self.ticks, 1 / self.step)
+        return _extend(numbers, self.numbers, self.step_numbers, 1 / self.step)
 
     def place(self, numbers: Array) -> Array | None:
         """The ticks of other sorted stamps, or None if they are not on these steps."""
-        ticks = self._whole(numbers)
-        if ticks is None or np.any((gaps := np.diff(ticks)) <= 0):
+        step_numbers = self._whole(numbers)
+        if step_numbers is None or np.any((gaps := np.diff(step_numbers)) <= 0):
             return None
         # Monthly means fall on daily steps, but are not daily values.
         coarser = (
             len(gaps) > 3 and gaps.min() > 1 and self.step < 25 * DAY <= gaps.min() * self.step
         )
-        return None if coarser else ticks
+        return None if coarser else step_numbers
 
     def _whole(self, numbers: Array) -> Array | None:
         # Daily data stamped at noon and at midnight are the same days.
@@ -85,35 +85,37 @@ class Spacing:
 
     def stamped_alike(self, numbers: Array) -> bool:
         """Whether other stamps lie where these would."""
-        ticks = np.round(self.position(numbers)).astype(int)
-        apart = np.abs(self.numbers_at(ticks) - numbers)
+        step_numbers = np.round(self.position(numbers)).astype(int)
+        apart = np.abs(self.numbers_at(step_numbers) - numbers)
         return bool(np.all(apart <= min(_CLOCK_CHANGE, self.step / 10)))
 
-    def numbers_at(self, ticks: Array) -> Array:
+    def numbers_at(self, step_numbers: Array) -> Array:
         """The times of any ticks, placed within their periods as the known stamps are."""
         known = self.numbers
-        numbers = _extend(ticks, self.ticks, known, self.step)
-        if self.calendar is None or np.ptp(np.diff(known) / np.diff(self.ticks)) < 1e-6:
+        numbers = _extend(step_numbers, self.step_numbers, known, self.step)
+        if self.calendar is None or np.ptp(np.diff(known) / np.diff(self.step_numbers)) < 1e-6:
             return numbers
         if self.per_day:
             # Stamps that wobble, as floats do, must not stray into the hour or the day before.
             step = DAY / self.per_day
-            origins = known - self.ticks * step
+            origins = known - self.step_numbers * step
             if np.ptp(origins) > step / 2:
                 return numbers
             grain = 60.0 if step >= 600 and np.ptp(origins) > 0.1 else min(1.0, step / 100)
-            return np.round(np.median(origins) / grain) * grain + ticks * step
-        return self._yearly_numbers(ticks, numbers, self.calendar)
+            return np.round(np.median(origins) / grain) * grain + step_numbers * step
+        return self._yearly_numbers(step_numbers, numbers, self.calendar)
 
-    def _yearly_numbers(self, ticks: Array, numbers: Array, calendar: Calendar) -> Array:
+    def _yearly_numbers(self, step_numbers: Array, numbers: Array, calendar: Calendar) -> Array:
         """Nearly even stamps that fall on the same days of every year keep to those days."""
         known, period = self.numbers, round(calendar.year / self.step)
-        if not 0 < period <= self.ticks[-1]:
+        if not 0 < period <= self.step_numbers[-1]:
             return numbers
         months = calendar.split(known)[0]
-        _, first, same = np.unique(self.ticks % period, return_index=True, return_inverse=True)
-        like = locate(ticks % period, self.ticks[first] % period)
-        years = (ticks - self.ticks[first][like]) // period
+        _, first, same = np.unique(
+            self.step_numbers % period, return_index=True, return_inverse=True
+        )
+        like = locate(step_numbers % period, self.step_numbers[first] % period)
+        years = (step_numbers - self.step_numbers[first][like]) // period
         for start in (months, months // 12 * 12):
             offset = known - calendar.month_start(start)
             if np.ptp(offset - offset[first][same]) < 1:
@@ -137,15 +139,15 @@ class Monthly(Spacing):
 
     def position(self, numbers: Array) -> Array:
         months = self.calendar.split(np.append(self.numbers[-1], numbers))[0]
-        return self.ticks[-1] + (months[1:] - months[0]) / self.months
+        return self.step_numbers[-1] + (months[1:] - months[0]) / self.months
 
     def _whole(self, numbers: Array) -> Array | None:
         # No slack: a year stamped in December is nearer to the next January than to its own.
         return _rounded(self.position(numbers), 0)
 
-    def numbers_at(self, ticks: Array) -> Array:
+    def numbers_at(self, step_numbers: Array) -> Array:
         known, offset, length = self.calendar.split(self.numbers)
-        months = known[-1] + (ticks - self.ticks[-1]) * self.months
+        months = known[-1] + (step_numbers - self.step_numbers[-1]) * self.months
         start = self.calendar.month_start(months)
         size = self.calendar.month_start(months + 1) - start
         if self.working_day:
@@ -174,7 +176,7 @@ class Timetabled(Spacing):
 
     @cached_property
     def _offsets(self) -> Array:
-        return self.numbers - self.table.starts(self.origin + self.ticks)
+        return self.numbers - self.table.starts(self.origin + self.step_numbers)
 
     def position(self, numbers: Array) -> Array:
         # Known stamps may lie at or past the end of their periods. Others that are stamped so
@@ -187,28 +189,32 @@ class Timetabled(Spacing):
         return slots - self.origin
 
     def _whole(self, numbers: Array) -> Array | None:
-        ticks = _rounded(self.position(numbers), 0)
-        if ticks is None:
+        step_numbers = _rounded(self.position(numbers), 0)
+        if step_numbers is None:
             return None
         # Stamps that drift through the periods belong to another calendar.
-        allowed = self.table.misfit(self.numbers, self.origin + self.ticks)
+        allowed = self.table.misfit(self.numbers, self.origin + self.step_numbers)
         allowed = self.step * 2 if allowed > DAY else DAY
-        return ticks if self.table.misfit(numbers, self.origin + ticks) <= allowed else None
+        return (
+            step_numbers
+            if self.table.misfit(numbers, self.origin + step_numbers) <= allowed
+            else None
+        )
 
-    def numbers_at(self, ticks: Array) -> Array:
+    def numbers_at(self, step_numbers: Array) -> Array:
         """Each stamp lies as far into its period as in known periods of the same length."""
-        known = self.table.lengths(self.origin + self.ticks)
+        known = self.table.lengths(self.origin + self.step_numbers)
         seen = np.unique(known)
         usual = np.array(
             [np.quantile(self._offsets[known == length], 0.5, method="lower") for length in seen]
         )
-        lengths = self.table.lengths(self.origin + ticks)
+        lengths = self.table.lengths(self.origin + step_numbers)
         nearest = np.abs(lengths[:, None] - seen).argmin(axis=1)
         # For a length not seen yet, carry on the rule that the seen ones follow, if there is one.
         rules = [rule for rule in _STAMP_RULES if np.ptp(usual - rule(seen)) < 1]
         rule = min(rules or _STAMP_RULES[:1], key=lambda rule: abs(usual - rule(seen))[0] >= 1)
         shift = rule(lengths) - rule(seen[nearest])
-        return self.table.starts(self.origin + ticks) + usual[nearest] + shift
+        return self.table.starts(self.origin + step_numbers) + usual[nearest] + shift
 
 
 def spacing_of(numbers: Array, calendar: Calendar | None, timetables: bool) -> Spacing | None:
@@ -234,8 +240,12 @@ def _monthly(numbers: Array, calendar: Calendar) -> Monthly | None:
     else:
         whole = drift <= _MONTH_JITTER or np.mean(np.diff(months) == 1) > 0.8
     stride = int(np.gcd.reduce(np.diff(months)))
-    ticks = (months - months[0]) // stride
-    return Monthly(calendar, numbers, ticks, stride * calendar.year / 12, stride) if whole else None
+    step_numbers = (months - months[0]) // stride
+    return (
+        Monthly(calendar, numbers, step_numbers, stride * calendar.year / 12, stride)
+        if whole
+        else None
+    )
 
 
 def _on_working_days(monthly: Monthly) -> Monthly:
@@ -265,8 +275,10 @@ def _even(numbers: Array, calendar: Calendar | None) -> Spacing | None:
         counts = gaps / (gaps[near].mean() if near.any() else guess)
         off = np.abs(counts - np.round(counts))
         if counts.min() > 0.55 and np.mean(off < 0.15) >= 0.8 and off[counts < 10].max() < 0.42:
-            ticks = np.append(0, np.cumsum(np.round(counts))).astype(int)
-            return Spacing(calendar, numbers, ticks, float(np.ptp(numbers) / ticks[-1]))
+            step_numbers = np.append(0, np.cumsum(np.round(counts))).astype(int)
+            return Spacing(
+                calendar, numbers, step_numbers, float(np.ptp(numbers) / step_numbers[-1])
+            )
     return None
 
 
@@ -274,7 +286,7 @@ def _restarting(numbers: Array, calendar: Calendar, even: Spacing | None) -> Tim
     """The restarting calendar that holds the stamps most regularly, if even steps do worse."""
     if len(numbers) < 6 or not 2 * DAY <= np.median(np.diff(numbers)) <= 31 * DAY:
         return None
-    to_beat = even.unevenness if even and np.median(np.diff(even.ticks)) == 1 else np.inf
+    to_beat = even.unevenness if even and np.median(np.diff(even.step_numbers)) == 1 else np.inf
     found = []
     for table in year_tables(calendar, numbers) if to_beat > _CLOCK_CHANGE else ():
         slots, misfit = table.placing(numbers)
@@ -296,8 +308,8 @@ def _timetabled(numbers: Array, calendar: Calendar, table: Timetable, step: floa
 
 
 def _rounded(positions: Array, slack: float) -> Array | None:
-    ticks = np.round(positions).astype(int)
-    return None if np.any(np.abs(positions - ticks) > slack) else ticks
+    step_numbers = np.round(positions).astype(int)
+    return None if np.any(np.abs(positions - step_numbers) > slack) else step_numbers
 
 
 def _extend(points: Array, known: Array, values: Array, slope: float) -> Array:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from xmfactor.estimate.digest import SIZE, Digest
 from xmfactor.estimate.options import ForecastRule
 from xmfactor.estimate.rank.dependence import LEVEL, is_one_colour, shows_dependence
 from xmfactor.estimate.rank.ratio import clear_gap
 from xmfactor.estimate.rank.scale_free import Verdict, judge, predictable_within
 from xmfactor.estimate.rank.skill import Skills
 from xmfactor.estimate.rank.trail import NO_DEPENDENCE, RankChoice, reaches
+from xmfactor.estimate.reduced import SIZE, ReducedField
 from xmfactor.numerics.types import Rank
 
 FEWEST_PAIRS = 44
@@ -22,7 +22,7 @@ of all skill lets a rank leave noise of several colours. Both are tuned to part 
 benchmarks/designs.py from the real grids, which have no true rank."""
 
 
-def automatic_rank(digest: Digest) -> RankChoice:
+def automatic_rank(reduced: ReducedField) -> RankChoice:
     """The first of these that applies.
 
     1. (0, 0), if neither the judge nor a test of the field finds dependence.
@@ -30,64 +30,64 @@ def automatic_rank(digest: Digest) -> RankChoice:
     3. The judge's rank, if the background is white, or a gap or drop sets it apart from that.
     4. The smallest rank that contains the judge's, and whose skill is nearly the best.
     """
-    verdict = judge(digest)
+    verdict = judge(reduced)
     found = verdict.rank != (0, 0)
-    if not (found or shows_dependence(digest)):
-        return RankChoice((0, 0), "scale-free", _nothing_found(digest), verdict.path)
-    above = _above_gap(digest, verdict.rank)
+    if not (found or shows_dependence(reduced)):
+        return RankChoice((0, 0), "scale-free", _nothing_found(reduced), verdict.path)
+    above = _above_gap(reduced, verdict.rank)
     if above and above != verdict.rank:
         reason = (
             "These lie above a clear eigenvalue gap. Nothing below it stands out from "
-            f"{_noise(digest)}."
+            f"{_noise(reduced)}."
         )
         return RankChoice(above, "eigenvalue-gap", reason, verdict.path)
-    if found and (above or not digest.background or _stands_apart(digest, verdict.rank)):
-        return _judged(digest, verdict)
-    choice = _by_skill(digest, Skills.of(digest.plain), ForecastRule(), verdict.rank)
+    if found and (above or not reduced.background or _stands_apart(reduced, verdict.rank)):
+        return _judged(reduced, verdict)
+    choice = _by_skill(reduced, Skills.of(reduced.plain), ForecastRule(), verdict.rank)
     return replace(
-        choice, reason=f"No few factors stand clear of {_noise(digest)}. {choice.reason}"
+        choice, reason=f"No few factors stand clear of {_noise(reduced)}. {choice.reason}"
     )
 
 
-def _above_gap(digest: Digest, least: Rank) -> Rank | None:
+def _above_gap(reduced: ReducedField, least: Rank) -> Rank | None:
     """The factors above a clear gap that holds ``least``. A short record can rule none out."""
-    gap = clear_gap(digest.balanced_orders[-1])
-    if gap is None or least[0] > gap[0] or least[1] > gap[1] or not _leaves_noise(digest, gap):
+    gap = clear_gap(reduced.balanced_orders[-1])
+    if gap is None or least[0] > gap[0] or least[1] > gap[1] or not _leaves_noise(reduced, gap):
         return None
-    return gap if _is_short(digest) else predictable_within(digest, least, gap)
+    return gap if _is_short(reduced) else predictable_within(reduced, least, gap)
 
 
-def _is_short(digest: Digest) -> bool:
-    return len(digest.lags.pairs(1)[0]) < FEWEST_PAIRS
+def _is_short(reduced: ReducedField) -> bool:
+    return len(reduced.lags.pairs(1)[0]) < FEWEST_PAIRS
 
 
-def _stands_apart(digest: Digest, rank: Rank) -> bool:
+def _stands_apart(reduced: ReducedField, rank: Rank) -> bool:
     after = [
-        side.values[r - 1 : r + 1] for side, r in zip(digest.plain_orders[-1], rank, strict=True)
+        side.values[r - 1 : r + 1] for side, r in zip(reduced.plain_orders[-1], rank, strict=True)
     ]
     drops = all(pair[0] >= _DROP * pair[1] for pair in after if len(pair) == 2)
-    return drops and _leaves_noise(digest, rank)
+    return drops and _leaves_noise(reduced, rank)
 
 
-def _leaves_noise(digest: Digest, rank: Rank) -> bool:
+def _leaves_noise(reduced: ReducedField, rank: Rank) -> bool:
     """Whether what lies outside ``rank`` is of one colour, or holds little of the skill.
 
     Strong white noise hides some skill from the plain digest, and balancing lifts red noise, so
     each can understate the share inside.
     """
-    return is_one_colour(digest, rank) or any(
-        Skills.of(held).share(rank) >= _MOST for held in (digest.balanced, digest.plain)
+    return is_one_colour(reduced, rank) or any(
+        Skills.of(held).share(rank) >= _MOST for held in (reduced.balanced, reduced.plain)
     )
 
 
-def forecast_rank(digest: Digest, rule: ForecastRule) -> RankChoice:
-    choice = _by_skill(digest, Skills.of(digest.plain), rule, (0, 0))
-    if shows_dependence(digest) or judge(digest).rank != (0, 0):
+def forecast_rank(reduced: ReducedField, rule: ForecastRule) -> RankChoice:
+    choice = _by_skill(reduced, Skills.of(reduced.plain), rule, (0, 0))
+    if shows_dependence(reduced) or judge(reduced).rank != (0, 0):
         return choice
-    return RankChoice((0, 0), "forecast", _nothing_found(digest), choice.path)
+    return RankChoice((0, 0), "forecast", _nothing_found(reduced), choice.path)
 
 
-def _by_skill(digest: Digest, skills: Skills, rule: ForecastRule, least: Rank) -> RankChoice:
+def _by_skill(reduced: ReducedField, skills: Skills, rule: ForecastRule, least: Rank) -> RankChoice:
     rank = skills.smallest(rule.tolerance, least, rule.max_rank)
     reason = (
         f"This is the smallest rank whose held-out forecast skill is within {rule.tolerance:.0%} "
@@ -98,31 +98,31 @@ def _by_skill(digest: Digest, skills: Skills, rule: ForecastRule, least: Rank) -
             "The field is not white noise, but no rank forecasts held-out steps better than the "
             "mean. This one does least badly."
         )
-    at_cap = reaches(rank, rule.max_rank, digest.grid)
+    at_cap = reaches(rank, rule.max_rank, reduced.grid)
     return RankChoice(rank, "forecast", reason, skills.path(rule.max_rank), at_cap=at_cap)
 
 
-def _judged(digest: Digest, verdict: Verdict) -> RankChoice:
-    at_cap = reaches(verdict.rank, (SIZE, SIZE), digest.grid)
+def _judged(reduced: ReducedField, verdict: Verdict) -> RankChoice:
+    at_cap = reaches(verdict.rank, (SIZE, SIZE), reduced.grid)
     reason = (
         "On held-out steps, these rows and columns are more predictable than "
-        f"{_noise(digest)}{'' if at_cap else ', and no others are'}."
+        f"{_noise(reduced)}{'' if at_cap else ', and no others are'}."
     )
     return RankChoice(verdict.rank, "scale-free", reason, verdict.path, at_cap=at_cap)
 
 
-def _noise(digest: Digest) -> str:
-    if not digest.background:
+def _noise(reduced: ReducedField) -> str:
+    if not reduced.background:
         return "the white noise around them"
-    colour = "red" if digest.background > 0 else "alternating"
-    return f"the {colour} noise around them (autocorrelation {digest.background:.2f})"
+    colour = "red" if reduced.background > 0 else "alternating"
+    return f"the {colour} noise around them (autocorrelation {reduced.background:.2f})"
 
 
-def _nothing_found(digest: Digest) -> str:
-    if _is_short(digest):
+def _nothing_found(reduced: ReducedField) -> str:
+    if _is_short(reduced):
         return (
-            f"With {len(digest.lags)} steps the record is too short to tell whether anything is "
+            f"With {len(reduced.lags)} steps the record is too short to tell whether anything is "
             "predictable: only very persistent patterns would show."
         )
-    lags = "lag 1" if digest.lags.order == 1 else f"lags 1 to {digest.lags.order}"
+    lags = "lag 1" if reduced.lags.order == 1 else f"lags 1 to {reduced.lags.order}"
     return f"{NO_DEPENDENCE}: at {lags}, tests cannot reject white noise at the {LEVEL:.0%} level."

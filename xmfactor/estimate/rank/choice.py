@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from xmfactor.estimate.digest import FOLDS, SIZE, Digest
 from xmfactor.estimate.options import ForecastRule, Options, RatioRule, WhiteNoiseRule
 from xmfactor.estimate.rank.automatic import automatic_rank, forecast_rank
 from xmfactor.estimate.rank.ratio import by_ratio
 from xmfactor.estimate.rank.trail import RankChoice
 from xmfactor.estimate.rank.white_noise import by_white_noise
+from xmfactor.estimate.reduced import FOLDS, SIZE, ReducedField
 from xmfactor.numerics.linalg import Spectra
 from xmfactor.numerics.views import View
 
 
 def choose_rank(
-    view: View, spectra: Spectra, options: Options, digest: Digest | None = None
+    view: View, spectra: Spectra, options: Options, reduced: ReducedField | None = None
 ) -> RankChoice:
-    """``digest`` is the view's default one, where the caller has it already."""
+    """``reduced`` is the view's default one, where the caller has it already."""
     rule = options.rank
     if isinstance(rule, tuple):
         return RankChoice(rule, "given", "The rank was given.")
@@ -26,14 +26,16 @@ def choose_rank(
     if isinstance(rule, RatioRule):
         return by_ratio(view, spectra, rule, options)
     if rule is None:
-        return automatic_rank(digest or Digest.of(view))
-    return forecast_rank(_digest_for(rule, view, digest), rule)
+        return automatic_rank(reduced or ReducedField.of(view))
+    return forecast_rank(_reduced_for(rule, view, reduced), rule)
 
 
-def _digest_for(rule: ForecastRule, view: View, default: Digest | None) -> Digest:
+def _reduced_for(rule: ForecastRule, view: View, default: ReducedField | None) -> ReducedField:
     if default and rule.folds == FOLDS and max(rule.max_rank) <= SIZE:
         return default
-    return Digest.of(view, (max(rule.max_rank[0], SIZE), max(rule.max_rank[1], SIZE)), rule.folds)
+    return ReducedField.of(
+        view, (max(rule.max_rank[0], SIZE), max(rule.max_rank[1], SIZE)), rule.folds
+    )
 
 
 def estimated_again(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from xmfactor.estimate.digest import Digest, tamed
+from xmfactor.estimate.reduced import ReducedField, winsorized
 from xmfactor.numerics.linalg import flatten, principal_scores
 from xmfactor.numerics.types import Rank
 from xmfactor.numerics.whiteness import tsay
@@ -16,18 +16,18 @@ _COMPONENTS = 16
 """Tested by Tsay's test. A budget."""
 
 
-def shows_dependence(digest: Digest) -> bool:
+def shows_dependence(reduced: ReducedField) -> bool:
     """Test for white noise at every lag of the fit, in two ways that share ``LEVEL``.
 
     Tsay's test on the leading principal components finds one strong correlation, also between two
     series. A t-test of the mean autocorrelation over all entries finds many weak ones. Both
     assume only that white steps are uncorrelated given the past, not that they are normal.
     """
-    series, lags = flatten(digest.values), digest.lags
+    series, lags = flatten(reduced.values), reduced.lags
     scores = principal_scores(series)[:, : max(1, min(_COMPONENTS, len(series) // 4))]
     if tsay(scores, lags).p_value < LEVEL / 2:
         return True
-    entries = tamed(series)[0]
+    entries = winsorized(series)[0]
     critical = -special.ndtri(LEVEL / 4 / lags.order)
     for present, past in lags:
         products = np.mean(entries[present] * entries[past], axis=1)
@@ -38,13 +38,13 @@ def shows_dependence(digest: Digest) -> bool:
     return False
 
 
-def is_one_colour(digest: Digest, rank: Rank) -> bool:
+def is_one_colour(reduced: ReducedField, rank: Rank) -> bool:
     """Whether a test cannot reject that all entries outside ``rank`` are equally persistent.
 
     It is a chi-squared test of their held-out slopes at lag 1. It assumes independent AR(1)
     entries, whose slopes have Bartlett's variance (1 - slope^2) / T.
     """
-    held, outside = digest.balanced, np.ones(digest.shape, bool)
+    held, outside = reduced.balanced, np.ones(reduced.shape, bool)
     outside[: rank[0], : rank[1]] = False
     squares = np.maximum(held.squares[:, 0].sum(axis=0)[outside], 1)
     slopes = held.products[:, 0].sum(axis=0)[outside] / squares

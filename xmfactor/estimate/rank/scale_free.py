@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.estimate.digest import Digest, HeldOut
 from xmfactor.estimate.rank.trail import PathStep
+from xmfactor.estimate.reduced import HeldOut, ReducedField
 from xmfactor.numerics.types import Array, Rank
 
 _FAINT = 0.15
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     path: list[PathStep]
 
 
-def judge(digest: Digest) -> Verdict:
+def judge(reduced: ReducedField) -> Verdict:
     """Score every rank on held-out steps, and take the best.
 
     Rows and columns of the balanced digest are ordered without each block of time. In that block,
@@ -37,13 +37,13 @@ def judge(digest: Digest) -> Verdict:
 
     It assumes that most entries are noise. The rule is ours, not the paper's.
     """
-    own, steps = digest.balanced, len(digest.lags)
+    own, steps = reduced.balanced, len(reduced.lags)
     usual = np.median(own.slopes, axis=(2, 3), keepdims=True)
     scores = _scores(own, np.clip(own.slopes, np.minimum(usual, 0), np.maximum(usual, 0)), steps)
     rank = _best(scores)
-    if rank != (0, 0) and not digest.background:
-        balanced = digest.values * np.outer(*digest.scales)
-        led = digest.held_out(digest.balanced_orders, balanced, from_first=True)
+    if rank != (0, 0) and not reduced.background:
+        balanced = reduced.values * np.outer(*reduced.scales)
+        led = reduced.held_out(reduced.balanced_orders, balanced, from_first=True)
         rows, cols = _best(_scores(led, np.zeros(1), steps))
         rank = max(rank[0], rows), max(rank[1], cols)
     path = [
@@ -53,13 +53,15 @@ def judge(digest: Digest) -> Verdict:
     return Verdict(rank, path)
 
 
-def predictable_within(digest: Digest, least: Rank, gap: Rank) -> Rank | None:
+def predictable_within(reduced: ReducedField, least: Rank, gap: Rank) -> Rank | None:
     """The best rank from ``least`` up to an eigenvalue gap, or None if none of those scores.
 
     Above a gap, an entry's persistence is its own and not the background's, so it is scored
     against white noise. What fails that is strong white noise, lifted by its sampling error.
     """
-    rows, cols = _best(_scores(digest.balanced, np.zeros(1), len(digest.lags))[: gap[0], : gap[1]])
+    rows, cols = _best(
+        _scores(reduced.balanced, np.zeros(1), len(reduced.lags))[: gap[0], : gap[1]]
+    )
     return (max(rows, least[0]), max(cols, least[1])) if rows else None
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xmfactor.estimate.digest import HeldOut
 from xmfactor.estimate.rank.dependence import LEVEL
 from xmfactor.estimate.rank.trail import PathStep
+from xmfactor.estimate.reduced import HeldOut
 from xmfactor.numerics.types import Array, Rank
 
 

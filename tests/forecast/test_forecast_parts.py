@@ -38,7 +38,7 @@ def test_what_a_fit_keeps_of_the_cells_equals_plain_formulas(chunks, monkeypatch
     data = reference.labelled(reference.planted(90, (6, 7)))
     data[:, :2, :2] = data[3::5, 4, ::2] = np.nan
     fit = (data.chunk(chunks) if chunks else data).mfactor.fit(rank=(2, 2), solver="streaming")
-    arrays, residual = fit.record.arrays, fit.residuals().values
+    arrays, residual = fit.state.arrays, fit.residuals().values
     anomaly, observed = data.values - arrays["cell_level"], ~np.isnan(data.values).all(axis=0)
     for name, values in (("anomaly", anomaly), ("residual", residual)):
         deviation = np.sqrt(np.nanmean(values[:, observed] ** 2, axis=0))
@@ -92,7 +92,7 @@ def test_neighbours_count_on_a_smooth_grid_and_not_once_it_is_shuffled():
     values = 3 * lfilter([1], [1, -0.7], smooth, 0) + rng.standard_normal(smooth.shape)
     shuffled = values.reshape(300, -1)[:, rng.permutation(256)].reshape(values.shape)
     weights = [
-        Combination.of(reference.labelled(each).mfactor.fit(rank=(1, 1)).record).trial.weights
+        Combination.of(reference.labelled(each).mfactor.fit(rank=(1, 1)).state).trial.weights
         for each in (values, shuffled)
     ]
     assert weights[0][0, -2] > 0.25

@@ -14,7 +14,7 @@ CASES = cases()
 
 @pytest.mark.parametrize("name", CASES)
 def test_an_early_fit_keeps_its_steps_and_seasons(name, tmp_path):
-    with zipfile.ZipFile(Path(__file__).parent / "fixtures" / "time_rules_1.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures" / "time_rules_1.zip") as archive:
         saved, given = (archive.extract(f"{name}.{kind}", tmp_path) for kind in ("nc", "npz"))
     xmfactor.load(saved).save(tmp_path / "again.nc")
     with np.load(given) as expected:

@@ -150,7 +150,7 @@ def test_damage_to_a_saved_fit_is_noticed(damage):
 
 
 def test_a_fit_of_format_1_can_be_a_part():
-    old = xmfactor.load(Path(__file__).parent / "fixtures/format_1.nc")
+    old = xmfactor.load(Path(__file__).parents[1] / "fixtures/format_1.nc")
     joint = xmfactor.combine({"a": old, "b": old})
     np.testing.assert_allclose(joint.modes(1)["series"], old.modes(1).series, atol=1e-8)
     assert np.isfinite(joint.forecast(2)["a"].upper).any()

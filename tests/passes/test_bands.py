@@ -72,7 +72,7 @@ def test_members_of_unequal_length_are_pooled_alike(tmp_path, sea):
         banded = data.mfactor.fit(member_dim="run", **OPTIONS)
     held = runs.mfactor.fit(member_dim="run", **OPTIONS)
     for name in ("season_spread", "season_skew", "bank_anomaly", "residual_means"):
-        np.testing.assert_allclose(banded.record.arrays[name], held.record.arrays[name], atol=1e-6)
+        np.testing.assert_allclose(banded.state.arrays[name], held.state.arrays[name], atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_white_noise_of_a_given_rank_is_not_called_predictable():
 
 
 def test_rules_of_a_later_release_are_shown_as_they_are():
-    record = plain_fit(two_modes()).record
+    record = plain_fit(two_modes()).state
     later = {"rank_rule": "new", "noise_rank_rule": "newer", "loadings_from": "elsewhere"}
     fit = xmfactor.FactorFit(record.updated({}, **later, noise_rank_reason="Because."))
     assert "Rule: newer. Because." in words(fit)

@@ -342,9 +342,9 @@ def test_eigenvalues_with_their_ratios_and_the_chosen_ranks():
 
 
 def test_eigenvalues_leave_out_what_was_not_computed(fit):
-    arrays = {k: v for k, v in fit.record.arrays.items() if not ("noise" in k or "projected" in k)}
+    arrays = {k: v for k, v in fit.state.arrays.items() if not ("noise" in k or "projected" in k)}
     arrays["row_eigenvalues"] = np.array([4, 2, 0, np.nan, np.nan, np.nan])
-    figure = xmfactor.FactorFit(replace(fit.record, arrays=arrays)).plot.eigenvalues()
+    figure = xmfactor.FactorFit(replace(fit.state, arrays=arrays)).plot.eigenvalues()
     assert len(figure.axes) == 4
     np.testing.assert_array_equal(line_of(figure.axes[0], "M").get_ydata()[:3], [4, 2, np.nan])
 

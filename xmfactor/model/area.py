@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError, suggestion
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import geographic
 from xmfactor.prepare.field import align_grid
@@ -20,9 +20,9 @@ from xmfactor.prepare.weights import cell_weights
 Area: TypeAlias = Mapping[str, Any] | xr.DataArray
 
 
-def index_weights(record: Record, region: Area) -> Array:
+def index_weights(state: FitState, region: Area) -> Array:
     """Weights that sum to 1 over the cells of ``region`` that hold data."""
-    weights = membership(record.input_frame, region) * _areas(record) * record.baseline.observed
+    weights = membership(state.input_frame, region) * _areas(state) * state.climatology.observed
     if not weights.any():
         raise InputError(
             f"The region ({describe(region)}) holds no cell with data and a weight above zero."
@@ -70,13 +70,13 @@ def _grid(frame: Frame) -> dict[Any, int]:
     return dict(zip(frame.dims[2:], frame.shape[2:], strict=True))
 
 
-def _areas(record: Record) -> Array:
+def _areas(state: FitState) -> Array:
     """The weights of the fit. A fit without any has the cosine of latitude, if it has latitudes."""
-    frame, arrays = record.input_frame, record.arrays
+    frame, arrays = state.input_frame, state.arrays
     if "cell_area" in arrays:
         return arrays["cell_area"]
-    if record.settings.weights == "given":
-        if record.settings.standardize:
+    if state.settings.weights == "given":
+        if state.settings.standardize:
             raise InputError("This fit was saved without the areas of its cells. Refit it.")
         return arrays["cell_gain"] ** 2
     latitude = geographic(frame.coords, "row")

@@ -17,7 +17,7 @@ from xmfactor import InputError
 from xmfactor.storage import replacing
 from xmfactor.storage.migrations import FORMAT_VERSION
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def masked():

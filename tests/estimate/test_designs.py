@@ -50,7 +50,7 @@ def test_the_true_rank_is_found(name):
 def test_thirty_steps_are_enough_for_a_strong_signal():
     fits = [fit(draw("T = 30", seed).field) for seed in range(12)]
     assert sum(result.rank == (2, 3) for result in fits) >= 8
-    assert all("too few to be sure" in " ".join(cautions(result.record)) for result in fits)
+    assert all("too few to be sure" in " ".join(cautions(result.state)) for result in fits)
 
 
 @pytest.mark.parametrize("name", ["tilted ridge", "random 10 x 10 pattern"])
@@ -104,19 +104,19 @@ def test_a_rank_at_its_cap_is_flagged_with_a_call_that_passes_it():
     result = fit(truth.field)
     assert result.rank == (12, 2)
     assert "red" not in reason(result).split()
-    (caution,) = cautions(result.record)
+    (caution,) = cautions(result.state)
     rule = eval(caution.split("rank=", 1)[1].rstrip("."), {"xmfactor": xmfactor})
     further = fit(truth.field, rank=rule)
     assert further.rank == (14, 2)
-    assert not cautions(further.record)
+    assert not cautions(further.state)
 
 
 def test_a_trend_left_in_is_flagged_and_red_noise_is_not():
     field = draw("white noise").field
     rising = field + np.linspace(-2, 2, 400)[:, None, None]
-    assert "detrend=True" in " ".join(cautions(fit(rising).record))
-    assert not cautions(fit(rising, detrend=True).record)
-    assert not cautions(fit(field).record)
+    assert "detrend=True" in " ".join(cautions(fit(rising).state))
+    assert not cautions(fit(rising, detrend=True).state)
+    assert not cautions(fit(field).state)
 
 
 def test_red_noise_is_not_filtered():

@@ -5,8 +5,8 @@ import pytest
 import reference
 import xarray as xr
 from climate_field import climate_field
+from fixtures.reads import counted
 from numpy.testing import assert_allclose
-from test_streaming import counted
 
 import xmfactor
 from xmfactor.estimate import solvers

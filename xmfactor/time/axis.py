@@ -60,8 +60,8 @@ def is_bunched(codec: TimeCodec) -> bool:
 
 
 @dataclass(frozen=True)
-class Clock:
-    """``ticks`` numbers the stamps so that neighbouring steps differ by one, and gaps by more."""
+class TimeAxis:
+    """Numbers the stamps, so that neighbouring steps differ by one, and gaps by more."""
 
     name: str
     codec: TimeCodec
@@ -76,7 +76,7 @@ class Clock:
     """And so each may be the start or the end of its months."""
 
     @classmethod
-    def of(cls, time: xr.DataArray, rules: int = RULES) -> Clock:
+    def of(cls, time: xr.DataArray, rules: int = RULES) -> TimeAxis:
         """Read a sorted time coordinate."""
         codec, name, edges = codec_of(time, rules), str(time.name), edges_of(time)
         if len(codec.numbers) < 2:
@@ -93,8 +93,8 @@ class Clock:
         return cls(name, codec, spacing, edges, rules, UNREAD in time.attrs, in_doubt(time, codec))
 
     @property
-    def ticks(self) -> Array:
-        return self.spacing.ticks
+    def step_numbers(self) -> Array:
+        return self.spacing.step_numbers
 
     @property
     def step(self) -> float:
@@ -138,7 +138,7 @@ class Clock:
         per_year = self.steps_per_year
         if per_year is None or round(per_year) < 1 or self.working_days:
             return False
-        return bool(abs(per_year - round(per_year)) * self.ticks[-1] / per_year < 0.5)
+        return bool(abs(per_year - round(per_year)) * self.step_numbers[-1] / per_year < 0.5)
 
     @cached_property
     def first_of_year(self) -> int:
@@ -166,19 +166,21 @@ class Clock:
         """The ticks of times that are stamped as this clock's are."""
         return self.spacing.position(numbers)
 
-    def numbers_at(self, ticks: Array) -> Array:
+    def numbers_at(self, step_numbers: Array) -> Array:
         """The stamps of any ticks, placed within their periods as the known stamps are."""
-        return self.spacing.numbers_at(ticks)
+        return self.spacing.numbers_at(step_numbers)
 
-    def edges_at(self, ticks: Array) -> Array | None:
+    def edges_at(self, step_numbers: Array) -> Array | None:
         if self.edges is None:
             return None
-        return np.array([replace(self.spacing, numbers=e).numbers_at(ticks) for e in self.edges])
+        return np.array(
+            [replace(self.spacing, numbers=e).numbers_at(step_numbers) for e in self.edges]
+        )
 
-    def middles_at(self, ticks: Array) -> Array:
+    def middles_at(self, step_numbers: Array) -> Array:
         """The times that decide the seasons: the middles of the bounds, or else the stamps."""
-        edges = self.edges_at(ticks)
-        return self.numbers_at(ticks) if edges is None else self._middles(edges)
+        edges = self.edges_at(step_numbers)
+        return self.numbers_at(step_numbers) if edges is None else self._middles(edges)
 
     def _middles(self, edges: Array) -> Array:
         calendar = self.codec.calendar
@@ -190,7 +192,7 @@ class Clock:
         start, stop = (calendar.month_start(whole.astype(int) + i) for i in (0, 1))
         return start + part * (stop - start)
 
-    def ticks_of(self, time: xr.DataArray) -> Array:
+    def step_numbers_of(self, time: xr.DataArray) -> Array:
         """The ticks of other data's sorted stamps."""
         other = codec_of(time, self.rules)
         if other.kind != self.codec.kind:
@@ -203,11 +205,11 @@ class Clock:
         if self.edges is not None and edges is None:
             known = locate(stamps, self.codec.numbers)
             if np.all(known >= 0):
-                return self.ticks[known]
+                return self.step_numbers[known]
         for spacing, numbers in self._readings(stamps, edges):
-            if (ticks := spacing.place(numbers)) is not None:
+            if (step_numbers := spacing.place(numbers)) is not None:
                 self._warn_if_unsure(stamps, in_doubt(time, other))
-                return ticks
+                return step_numbers
         raise InputError(
             f"The stamps of {self.name!r} do not fall on the fit's {self.frequency or 'own'} "
             "steps. Resample and stamp the new data as the training data was."

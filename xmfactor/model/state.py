@@ -1,4 +1,4 @@
-"""Everything that a fit knows: its arrays, what each means, and its settings."""
+"""What a fit holds: its arrays, and the settings that it was made with."""
 
 from __future__ import annotations
 
@@ -10,16 +10,49 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.cells.baseline import Baseline, Recipe, Regressors
+from xmfactor.cells.climatology import Climatology, Recipe, Regressors
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.model.schema import SCHEMA
-from xmfactor.model.settings import Settings
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array, Pair, Rank
-from xmfactor.passes.anomalies import Cleaner
+from xmfactor.passes.anomalies import Preprocessor
 from xmfactor.prepare.labels import Frame
-from xmfactor.time.clock import Clock
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A setting that older files lack has a default, which says what those files mean."""
+
+    method: str
+    lags: int
+    seasonal: Any
+    period: int | None
+    detrend: bool
+    standardize: bool
+    weights: str | None
+    gaps: str
+    """"none", "fixed" or "moving"."""
+    rank_rule: str
+    rank_reason: str
+    initial_rank: Rank
+    noise_rank: Rank
+    noise_rank_rule: str
+    loadings_from: str
+    rotation: str | None
+    solver: str
+    reads: int
+    converged: bool
+    iterations: int
+    noise_rank_reason: str = ""
+    """Empty in files of format 1."""
+    time_rules: int = 1
+    """The edition of the rules that turn stamps into steps and seasons: see ``time/axis.py``."""
+    rank_at_cap: bool = False
+    """The rank rule could look no further, on one side at least."""
+    robust: bool = True
+
 
 _NUMBERED = ("row_mode", "col_mode", "path_step", "iteration")
 
@@ -35,7 +68,7 @@ def shared_out(explained: float, loadings: Pair, factors: Array, observed: Array
 
 
 @dataclass(frozen=True)
-class Record:
+class FitState:
     input_frame: Frame
     settings: Settings
     arrays: Mapping[str, Array]
@@ -46,19 +79,19 @@ class Record:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out what is cached, which holds functions."""
-        return Record, (self.input_frame, self.settings, self.arrays)
+        return FitState, (self.input_frame, self.settings, self.arrays)
 
-    def updated(self, arrays: Mapping[str, Array], **settings: Any) -> Record:
-        return Record(
+    def updated(self, arrays: Mapping[str, Array], **settings: Any) -> FitState:
+        return FitState(
             self.input_frame, replace(self.settings, **settings), {**self.arrays, **arrays}
         )
 
     @cached_property
     def time_plan(self) -> TimePlan:
         settings = self.settings
-        clock = Clock.of(self.input_frame.time, settings.time_rules)
+        time_axis = TimeAxis.of(self.input_frame.time, settings.time_rules)
         has_data = self.arrays.get("step_has_data")
-        return TimePlan(clock, settings.seasonal, settings.period, settings.detrend, has_data)
+        return TimePlan(time_axis, settings.seasonal, settings.period, settings.detrend, has_data)
 
     @cached_property
     def frame(self) -> Frame:
@@ -77,15 +110,15 @@ class Record:
         return self.loadings[0].shape[1], self.loadings[1].shape[1]
 
     @property
-    def baseline(self) -> Baseline:
+    def climatology(self) -> Climatology:
         arrays = self.arrays
         gains = arrays["cell_gain"], arrays["cell_inverse_gain"]
         trend, cycle = arrays.get("cell_trend"), arrays.get("cell_cycle")
-        return Baseline(arrays["cell_level"], trend, *gains, cycle)
+        return Climatology(arrays["cell_level"], trend, *gains, cycle)
 
-    def cleaner(self, regressors: Regressors) -> Cleaner:
+    def preprocessor(self, regressors: Regressors) -> Preprocessor:
         filler = GapFiller(self.pair("fill_@_basis"), self.arrays["fill_ridge"])
-        return Cleaner(Recipe(self.baseline, regressors, np.float64), filler, None)
+        return Preprocessor(Recipe(self.climatology, regressors, np.float64), filler, None)
 
     @cached_property
     def known(self) -> Array:
@@ -95,7 +128,7 @@ class Record:
     def known_factors(self) -> tuple[Array, Lags]:
         """The factors of the steps that hold data, member after member, and their lags."""
         factors, known = self.arrays["factors"], self.known
-        lags = Lags.of(self.time_plan.ticks, self.settings.lags, len(factors))
+        lags = Lags.of(self.time_plan.step_numbers, self.settings.lags, len(factors))
         return factors[known], lags.subset(known.ravel())
 
     def units(self, kind: str | None) -> dict[str, str]:

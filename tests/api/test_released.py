@@ -10,7 +10,7 @@ import pytest
 import xmfactor.cli
 from xmfactor.cli import arguments
 
-LINES = (Path(__file__).parent / "fixtures" / "released.txt").read_text().splitlines()[1:]
+LINES = (Path(__file__).parents[1] / "fixtures" / "released.txt").read_text().splitlines()[1:]
 NAMES = [line for line in LINES if not line.startswith("$")]
 FLAGS = [line.split()[1:] for line in LINES if line.startswith("$ ") and "--version" not in line]
 REQUIRED = {"fit": ["in.nc", "-o", "fit.nc"], "forecast": ["fit.nc"], "summary": ["fit.nc"]}

@@ -199,7 +199,7 @@ def test_no_data_is_read_and_a_loaded_fit_gives_the_same(tmp_path):
 
 
 def test_a_file_of_format_1_has_modes():
-    fit = xmfactor.load(Path(__file__).parent / "fixtures" / "format_1.nc")
+    fit = xmfactor.load(Path(__file__).parents[1] / "fixtures" / "format_1.nc")
     shares = fit.modes(fit.rank[0] * fit.rank[1]).explained_variance_ratio
     assert shares.sum() == pytest.approx(fit.explained_variance_ratio.sum())
     assert "Noise rank" in fit.summary()

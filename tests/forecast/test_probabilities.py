@@ -188,7 +188,7 @@ def test_a_loaded_or_rotated_fit_gives_the_same_index_and_ensemble(fit, tmp_path
 
 
 def test_a_fit_of_format_1_forecasts_and_cautions_about_its_area_means():
-    fit = xmfactor.load(Path(__file__).parent / "fixtures/format_1.nc")
+    fit = xmfactor.load(Path(__file__).parents[1] / "fixtures/format_1.nc")
     result = fit.forecast(3)
     with pytest.warns(xmfactor.FitWarning, match="Refit"):
         runs = fit.ensemble(3, 2000)

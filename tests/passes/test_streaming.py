@@ -1,9 +1,7 @@
 """The streaming solver: its answers, its reads, and the layouts that it must cope with."""
 
 import sys
-import threading
 import tracemalloc
-from collections import Counter
 
 import dask
 import dask.array as da
@@ -11,24 +9,12 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from fixtures.reads import counted
 from numpy.testing import assert_allclose
 
 import xmfactor
 from xmfactor import subspace_distance
 from xmfactor.passes import chunking, progress, regions
-
-
-def counted(data, chunks):
-    """The same field in chunks, and a count of how often each was read."""
-    reads, lock = Counter(), threading.Lock()
-
-    def read(block, block_id=None):
-        with lock:
-            reads[block_id] += 1
-        return block
-
-    lazy = data.chunk(chunks)
-    return lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data._meta)), reads
 
 
 def assert_same_space(first, second, tolerance):

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xmfactor.errors import InputError
-from xmfactor.model.record import Record
+from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.bounds import EDGES
@@ -18,19 +18,21 @@ from xmfactor.time.codec import DATES_FROM
 from xmfactor.time.plan import TimePlan
 
 
-def future_ticks(time_plan: TimePlan, origin: int, starts: Array | None, steps: int) -> Array:
+def future_step_numbers(
+    time_plan: TimePlan, origin: int, starts: Array | None, steps: int
+) -> Array:
     """The next steps, leaving out any season that the record does not observe.
 
     ``starts`` holds the ticks that seasonal differences can start from.
     """
-    count, longest = steps, 2 * steps * int(np.ptp(time_plan.clock.ticks) + 1)
+    count, longest = steps, 2 * steps * int(np.ptp(time_plan.time_axis.step_numbers) + 1)
     while True:
-        ticks = origin + 1 + np.arange(count)
-        ticks = ticks[time_plan.in_season(ticks)]
+        step_numbers = origin + 1 + np.arange(count)
+        step_numbers = step_numbers[time_plan.in_season(step_numbers)]
         if starts is not None:
-            ticks = ticks[time_plan.latest_before(ticks, starts) >= 0]
-        if len(ticks) >= steps:
-            return ticks[:steps]
+            step_numbers = step_numbers[time_plan.latest_before(step_numbers, starts) >= 0]
+        if len(step_numbers) >= steps:
+            return step_numbers[:steps]
         if count > longest:
             raise InputError(
                 "The history has no step in a season that the fit observed, so its differences "
@@ -39,46 +41,52 @@ def future_ticks(time_plan: TimePlan, origin: int, starts: Array | None, steps: 
         count *= 2
 
 
-def future_frame(record: Record, frame: Frame, ticks: Array) -> Frame:
-    """``frame`` with the stamps of ``ticks`` in place of its own."""
-    clock, attrs = record.time_plan.clock, dict(record.input_frame.time.attrs)
-    labels = clock.codec.labels(clock.numbers_at(ticks))
+def future_frame(state: FitState, frame: Frame, step_numbers: Array) -> Frame:
+    """``frame`` with the stamps of ``step_numbers`` in place of its own."""
+    time_axis, attrs = state.time_plan.time_axis, dict(state.input_frame.time.attrs)
+    labels = time_axis.codec.labels(time_axis.numbers_at(step_numbers))
     beside = attrs.pop(DATES_FROM, None)
     return frame.with_times(labels, attrs, beside)
 
 
-def with_leads(dataset: xr.Dataset, record: Record, origin: int, ticks: Array) -> xr.Dataset:
-    """A forecast for ``ticks``, with the coordinates that say how far ahead each step lies.
+def with_leads(
+    dataset: xr.Dataset, state: FitState, origin: int, step_numbers: Array
+) -> xr.Dataset:
+    """A forecast for ``step_numbers``, with the coordinates that say how far ahead each step lies.
 
     Those are ``lead`` in steps and, for dates, CF's reference time and period. The stamps get
     bounds if the input's had them.
     """
-    frame, clock = record.input_frame, record.time_plan.clock
+    frame, time_axis = state.input_frame, state.time_plan.time_axis
     time = frame.dims.time
-    coords = {"lead": xr.Variable(time, ticks - origin, {"long_name": "steps ahead", "units": "1"})}
-    if frame.has_time and clock.codec.calendar:
-        coords |= _issue_times(record, origin, ticks)
+    coords = {
+        "lead": xr.Variable(time, step_numbers - origin, {"long_name": "steps ahead", "units": "1"})
+    }
+    if frame.has_time and time_axis.codec.calendar:
+        coords |= _issue_times(state, origin, step_numbers)
     dataset = dataset.assign_coords({frame.own(name): value for name, value in coords.items()})
-    edges = clock.edges_at(ticks)
+    edges = time_axis.edges_at(step_numbers)
     if edges is None or time not in dataset.coords:
         return dataset
     described = frame.coords[EDGES[0]].attrs
     name, side = described["bounds_name"], described["bounds_dimension"]
-    bounds = np.stack([_plain_labels(record, edge) for edge in edges], axis=1)
+    bounds = np.stack([_plain_labels(state, edge) for edge in edges], axis=1)
     stamps = dataset[time].variable.copy()
     stamps.attrs["bounds"] = name
     if bounds.dtype.kind in "MO":
         # A file must count the stamps and their bounds from one date, which xarray leaves to us.
         stamps.encoding = {"units": "days since 1970-01-01", "dtype": "float64"}
-        if clock.step < DAY or np.any(np.append(edges, clock.numbers_at(ticks)) % (DAY / 8)):
+        if time_axis.step < DAY or np.any(
+            np.append(edges, time_axis.numbers_at(step_numbers)) % (DAY / 8)
+        ):
             stamps.encoding["units"] = "seconds since 1970-01-01"
     return dataset.assign_coords({time: stamps, name: ((time, side), bounds)})
 
 
-def _issue_times(record: Record, origin: int, ticks: Array) -> dict[str, xr.Variable]:
-    time = record.input_frame.time
-    numbers = record.time_plan.clock.numbers_at(np.append(origin, ticks))
-    labels = _plain_labels(record, numbers)
+def _issue_times(state: FitState, origin: int, step_numbers: Array) -> dict[str, xr.Variable]:
+    time = state.input_frame.time
+    numbers = state.time_plan.time_axis.numbers_at(np.append(origin, step_numbers))
+    labels = _plain_labels(state, numbers)
     ahead = np.round((numbers[1:] - numbers[0]) * 1e6).astype(np.int64).astype("m8[us]")
     if labels.dtype.kind == "M":
         # Local days are an hour longer or shorter when the clocks change.
@@ -96,9 +104,9 @@ def _issue_times(record: Record, origin: int, ticks: Array) -> dict[str, xr.Vari
     }
 
 
-def _plain_labels(record: Record, numbers: Array) -> Array:
+def _plain_labels(state: FitState, numbers: Array) -> Array:
     """Labels that need no index to hold them: periods by their starts, and zoned times in UTC."""
-    labels: Any = record.time_plan.clock.codec.labels(numbers)
+    labels: Any = state.time_plan.time_axis.codec.labels(numbers)
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     if getattr(labels, "tz", None) is not None:

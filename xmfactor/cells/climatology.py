@@ -227,7 +227,7 @@ def _cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class Climatology:
     """The anomaly of a cell is ``(value - level - cycle - slope * elapsed) * gain``.
 
     ``levels`` is NaN in cells that were never observed. ``inverse_gain`` is zero in cells that
@@ -263,20 +263,24 @@ class Recipe:
     """A baseline made ready to remove quickly from the steps of one record, in one precision."""
 
     def __init__(
-        self, baseline: Baseline, regressors: Regressors, dtype: type, unit: float = 1.0
+        self, climatology: Climatology, regressors: Regressors, dtype: type, unit: float = 1.0
     ) -> None:
         self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
-        self.levels: Array = baseline.levels.astype(dtype, copy=False)
-        self.slope: Array | None = None if baseline.slope is None else baseline.slope.astype(dtype)
-        self.cycle: Array | None = None if baseline.cycle is None else baseline.cycle.astype(dtype)
-        gain = baseline.gain / unit
+        self.levels: Array = climatology.levels.astype(dtype, copy=False)
+        self.slope: Array | None = (
+            None if climatology.slope is None else climatology.slope.astype(dtype)
+        )
+        self.cycle: Array | None = (
+            None if climatology.cycle is None else climatology.cycle.astype(dtype)
+        )
+        gain = climatology.gain / unit
         self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
         # Rounding a large mean to single precision would leave a spurious constant pattern.
         self.remainder = None
-        largest = max(np.nanmax(np.abs(level) * gain) for level in baseline.levels)
+        largest = max(np.nanmax(np.abs(level) * gain) for level in climatology.levels)
         if self.dtype == np.float32 and largest > 1e3:
             self.remainder = np.empty_like(self.levels)
-            np.subtract(baseline.levels, self.levels, out=self.remainder)
+            np.subtract(climatology.levels, self.levels, out=self.remainder)
 
     @property
     def harmonics(self) -> int:

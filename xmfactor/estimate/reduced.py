@@ -57,7 +57,7 @@ class HeldOut(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Digest:
+class ReducedField:
     """``values`` is V1' Y_t V2 for the ``bases`` V, along its own principal rows and columns."""
 
     bases: Pair
@@ -71,7 +71,7 @@ class Digest:
     folds: int = FOLDS
 
     @classmethod
-    def of(cls, view: View, size: Rank = (SIZE, SIZE), folds: int = FOLDS) -> Digest:
+    def of(cls, view: View, size: Rank = (SIZE, SIZE), folds: int = FOLDS) -> ReducedField:
         """The directions of most variance, and any of M's that white noise has crowded out."""
         rows, cols = (
             side.vectors[:, : min(count, side.numerical_rank)]
@@ -159,7 +159,7 @@ class Digest:
         sums = np.empty((4, len(self.in_fold), self.lags.order, *self.shape))
         for fold, (inside, (rows, cols)) in enumerate(zip(self.in_fold, orders, strict=False)):
             entries = rows.vectors.T.astype(np.float32) @ values @ cols.vectors.astype(np.float32)
-            series, variances = tamed(flatten(entries))
+            series, variances = winsorized(flatten(entries))
             split = np.stack([1 - inside, inside]).astype(np.float32)
             for lag in range(self.lags.order):
                 past = self.lags.shifted(series[:, :1] if from_first else series, lag + 1)
@@ -207,7 +207,7 @@ def _project(covariances: Array, other: Array) -> list[Spectrum]:
     return [spectrum(matrix.T @ matrix) for matrix in stack]
 
 
-def tamed(series: Array) -> Pair:
+def winsorized(series: Array) -> Pair:
     """Columns with their outliers clipped and a variance of 1, and the variance that they had."""
     tiny = np.finfo(series.dtype).tiny
     variances = np.einsum("te,te->e", series, series) / len(series) + tiny
@@ -224,7 +224,7 @@ def _background(values: Array, lags: Lags) -> float:
     It is so within one series' standard error, and within three of the entries' mean, which is
     the larger where one series runs through most of them.
     """
-    series = tamed(flatten(values))[0]
+    series = winsorized(flatten(values))[0]
     # Removing the mean lowers every autocorrelation by 1/T.
     medians = np.median(moments.autocorrelations(series, lags), axis=1) + 1 / len(series)
     present, past = list(lags)[np.abs(medians).argmax()]
