@@ -25,7 +25,7 @@ def as_index(positions: Array) -> Index:
 
 
 def locate(wanted: Array, step_numbers: Array) -> Array:
-    """The position of each wanted tick among the increasing ``step_numbers``, or -1."""
+    """The position of each wanted step among the increasing ``step_numbers``, or -1."""
     if not len(step_numbers):
         return np.full(np.shape(wanted), -1)
     position = np.minimum(np.searchsorted(step_numbers, wanted), len(step_numbers) - 1)
@@ -62,14 +62,21 @@ class Lags:
             if len(present):
                 yield as_index(present), as_index(past)
 
-    def pairs(self, lag: int) -> tuple[Array, Array]:
-        """Positions ``(present, past)`` of all steps of one member that lie ``lag`` apart."""
+    def pairs(self, lag: int, within: Array | None = None) -> tuple[Array, Array]:
+        """Positions ``(present, past)`` of all steps of one member that lie ``lag`` apart.
+
+        With the boolean mask ``within``, only the pairs of which it holds both steps.
+        """
         if lag not in self._pairs:
             span = int(np.ptp(self.step_numbers)) if len(self) else 0
             line = self.step_numbers + self.members * (span + lag + 1)
             past = locate(line - lag, line)
             self._pairs[lag] = np.flatnonzero(past >= 0), past[past >= 0]
-        return self._pairs[lag]
+        if within is None:
+            return self._pairs[lag]
+        present, past = self._pairs[lag]
+        both = within[present] & within[past]
+        return present[both], past[both]
 
     def shifted(self, series: Array, lag: int) -> Array:
         """The value ``lag`` steps before each step, and zero where there is none."""
