@@ -24,6 +24,8 @@ LAYERS = [
     "model",
     "modes",
     "forecast",
+    "backtest",
+    "outlook",
     "storage",
     "report",
     "plot",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Unpack, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names
 from xmfactor.prepare.weights import Weights
 from xmfactor.time.plan import Seasonal
+from xmfactor.time.spans import BasePeriod
 
 
 class Accessor(SeasonalMethods[Data], BacktestMethod):
@@ -111,6 +112,7 @@ class DatasetAccessor(Accessor[xr.Dataset]):
         method: Method = "iterative",
         seasonal: Seasonal = None,
         period: int | None = None,
+        base: BasePeriod = None,
         detrend: bool = False,
         standardize: bool = False,
         weights: Weights = None,
@@ -123,31 +125,7 @@ class DatasetAccessor(Accessor[xr.Dataset]):
         random_state: int | np.random.Generator | None = 0,
     ) -> FactorFit | JointFit:
         """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
-        return fit(
-            self._data,
-            var,
-            row_dim=row_dim,
-            col_dim=col_dim,
-            time_dim=time_dim,
-            member_dim=member_dim,
-            layer_dim=layer_dim,
-            rank=rank,
-            lags=lags,
-            noise_rank=noise_rank,
-            method=method,
-            seasonal=seasonal,
-            period=period,
-            detrend=detrend,
-            standardize=standardize,
-            weights=weights,
-            alpha=alpha,
-            robust=robust,
-            solver=solver,
-            tol=tol,
-            max_iter=max_iter,
-            progress=progress,
-            random_state=random_state,
-        )
+        return fit(self._data, **_without_self(locals()))
 
 
 @xr.register_dataarray_accessor("mfactor")
@@ -176,6 +154,7 @@ class DataArrayAccessor(Accessor[xr.DataArray]):
         method: Method = "iterative",
         seasonal: Seasonal = None,
         period: int | None = None,
+        base: BasePeriod = None,
         detrend: bool = False,
         standardize: bool = False,
         weights: Weights = None,
@@ -188,27 +167,8 @@ class DataArrayAccessor(Accessor[xr.DataArray]):
         random_state: int | np.random.Generator | None = 0,
     ) -> FactorFit | JointFit:
         """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
-        return fit(
-            self._data,
-            row_dim=row_dim,
-            col_dim=col_dim,
-            time_dim=time_dim,
-            member_dim=member_dim,
-            layer_dim=layer_dim,
-            rank=rank,
-            lags=lags,
-            noise_rank=noise_rank,
-            method=method,
-            seasonal=seasonal,
-            period=period,
-            detrend=detrend,
-            standardize=standardize,
-            weights=weights,
-            alpha=alpha,
-            robust=robust,
-            solver=solver,
-            tol=tol,
-            max_iter=max_iter,
-            progress=progress,
-            random_state=random_state,
-        )
+        return fit(self._data, **_without_self(locals()))
+
+
+def _without_self(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name != "self"}

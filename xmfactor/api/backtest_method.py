@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Unpack, overload
+from typing import Any, overload
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.fit import SharedOptions
-from xmfactor.api.fitting import Fitting
+from xmfactor.api.fitting import fit_field, fit_parts
 from xmfactor.api.joint_forecasts import regions_by_name
 from xmfactor.api.joint_parts import tree
 from xmfactor.errors import InputError
-from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
+from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.forecast.backtest import Design, Subject, backtest
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.rivals import RIVALS, Rival
@@ -30,19 +29,6 @@ from xmfactor.prepare.weights import Weights
 from xmfactor.time.plan import Seasonal
 
 
-class BacktestOptions(SharedOptions, total=False):
-    start: float | str | np.datetime64
-    refit_every: int | None
-    methods: Method | Sequence[Method]
-    baselines: Rival | Sequence[Rival]
-    dynamics: Kind
-    n_eofs: int
-    keep_forecasts: bool
-    region: Area | Mapping[str, Area] | None
-    level: float
-    random_state: int | None
-
-
 class BacktestMethod:
     _data: Any
 
@@ -53,7 +39,7 @@ class BacktestMethod:
         *,
         var: str | None = None,
         layer_dim: None = None,
-        **options: Unpack[BacktestOptions],
+        **options: Any,
     ) -> xr.Dataset: ...
     @overload
     def backtest(
@@ -62,7 +48,7 @@ class BacktestMethod:
         *,
         var: str | Names | None = None,
         layer_dim: str,
-        **options: Unpack[BacktestOptions],
+        **options: Any,
     ) -> xr.DataTree: ...
     @overload
     def backtest(
@@ -71,7 +57,7 @@ class BacktestMethod:
         *,
         var: Names,
         layer_dim: str | None = None,
-        **options: Unpack[BacktestOptions],
+        **options: Any,
     ) -> xr.DataTree: ...
     def backtest(
         self,
@@ -137,37 +123,26 @@ class BacktestMethod:
             with ``layer_dim``, the fit is a joint one, and the result a DataTree with such a child
             for each variable. The baselines see each variable and layer alone.
         """
-        fitting = Fitting(
-            rank=rank,
-            lags=lags,
-            noise_rank=noise_rank,
-            seasonal=seasonal,
-            period=period,
-            detrend=detrend,
-            standardize=standardize,
-            robust=robust,
-            solver=solver,
-            tol=tol,
-            max_iter=max_iter,
-            random_state=random_state,
-        )
+        options = Options.among(locals())
         design = Design(
             steps, start, refit_every, methods, baselines, dynamics, n_eofs, keep_forecasts, level
         )
         dims = row_dim, col_dim, time_dim, member_dim
         if layer_dim is not None or isinstance(var, list | tuple):
             stacks = open_stacks(self._data, var, layer_dim, dims, weights)
-            return _joint_backtest(stacks, fitting, design, region, progress)
+            return _joint_backtest(stacks, options, design, region, progress)
 
         def fitter(training: list[Field], method: Method) -> FitState:
-            return replace(fitting, method=method).one(training[0], weights, Progress(False)).state
+            return fit_field(
+                training[0], weights, replace(options, method=method), Progress(False)
+            ).state
 
         subject = Subject(open_field(self._data, var, *dims), weights, region)
         return backtest([subject], design, fitter, progress)[0]
 
 
 def _joint_backtest(
-    stacks: list[Stack], fitting: Fitting, design: Design, region: Any, progress: bool | None
+    stacks: list[Stack], options: Options, design: Design, region: Any, progress: bool | None
 ) -> xr.DataTree:
     regions, time = (
         regions_by_name(region, [s.name for s in stacks]),
@@ -183,7 +158,7 @@ def _joint_backtest(
     def fitter(training: list[Field], method: Method) -> Joint:
         fields = iter(training)
         shorter = [replace(s, fields=[next(fields) for _ in s.fields], runs=None) for s in stacks]
-        return replace(fitting, method=method).joint(shorter, Progress(False)).joint
+        return fit_parts(shorter, replace(options, method=method), Progress(False)).joint
 
     with ExitStack() as copies:
         subjects = []

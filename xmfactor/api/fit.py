@@ -7,19 +7,20 @@ from typing import TypedDict, Unpack, overload
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.fitting import Fitting
+from xmfactor.api.fitting import fit_field, fit_parts
 from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
-from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
+from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.passes.progress import Progress
 from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names, open_stacks
 from xmfactor.prepare.weights import Weights
 from xmfactor.time.plan import Seasonal
+from xmfactor.time.spans import BasePeriod
 
 
-class SharedOptions(TypedDict, total=False):
-    """The keywords of both ``fit`` and ``backtest`` that do not decide the type of the result."""
+class FitOptions(TypedDict, total=False):
+    """For type checkers: the keywords that do not decide the type of the result."""
 
     row_dim: str | None
     col_dim: str | None
@@ -30,6 +31,7 @@ class SharedOptions(TypedDict, total=False):
     noise_rank: NoiseRankOption
     seasonal: Seasonal
     period: int | None
+    base: BasePeriod
     detrend: bool
     standardize: bool
     weights: Weights
@@ -38,9 +40,6 @@ class SharedOptions(TypedDict, total=False):
     tol: float | None
     max_iter: int
     progress: bool | None
-
-
-class FitOptions(SharedOptions, total=False):
     method: Method
     alpha: float
     random_state: int | np.random.Generator | None
@@ -93,6 +92,7 @@ def fit(
     method: Method = "iterative",
     seasonal: Seasonal = None,
     period: int | None = None,
+    base: BasePeriod = None,
     detrend: bool = False,
     standardize: bool = False,
     weights: Weights = None,
@@ -130,6 +130,8 @@ def fit(
         seasonal: ``"anomaly"`` removes a climatology, and ``"difference"`` the value one period
             earlier. The fit remembers it, so that ``transform`` and ``forecast`` take raw data.
         period: The seasonal period in steps. By default a year.
+        base: The base period, such as ``("1991", "2020")``, as in ``anomalies``. The anomalies
+            and terciles of forecasts refer to it. By default the whole record.
         detrend: Remove each cell's linear trend.
         standardize: Divide each cell's anomaly by its standard deviation.
         weights: ``"coslat"``, or cell areas. The field is multiplied by their square root.
@@ -154,24 +156,9 @@ def fit(
         >>> xmfactor.subspace_distance(result.row_loadings, truth.row_loadings) < 0.05
         True
     """
-    fitting = Fitting(
-        rank=rank,
-        lags=lags,
-        noise_rank=noise_rank,
-        method=method,
-        seasonal=seasonal,
-        period=period,
-        detrend=detrend,
-        standardize=standardize,
-        alpha=alpha,
-        robust=robust,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-        random_state=random_state,
-    )
+    options = Options.among(locals())
     dims = row_dim, col_dim, time_dim, member_dim
     with Progress(progress) as bar:
         if layer_dim is None and not isinstance(var, list | tuple):
-            return fitting.one(open_field(data, var, *dims), weights, bar)
-        return fitting.joint(open_stacks(data, var, layer_dim, dims, weights), bar)
+            return fit_field(open_field(data, var, *dims), weights, options, bar)
+        return fit_parts(open_stacks(data, var, layer_dim, dims, weights), options, bar)

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
 from xmfactor.api.sizes import check_field_size, check_option_sizes
-from xmfactor.errors import check_count, collected_warnings, naming
+from xmfactor.errors import collected_warnings, naming
 from xmfactor.estimate.options import (
-    Method,
-    NoiseRankOption,
     Options,
-    RankOption,
-    Solver,
-    check_flag,
 )
 from xmfactor.estimate.solvers import plan_solver, solve
 from xmfactor.model.assemble import assemble
@@ -38,123 +32,93 @@ from xmfactor.prepare.weights import Weights, cell_weights
 from xmfactor.report.cautions import warn_about
 from xmfactor.report.joint import warn_once
 from xmfactor.time.axis import TimeAxis
-from xmfactor.time.plan import Seasonal, TimePlan
+from xmfactor.time.plan import TimePlan
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fitting:
-    """The arguments of ``fit`` that every part of a joint fit shares."""
+def fit_parts(stacks: Sequence[Stack], options: Options, bar: Progress) -> JointFit:
+    """Fit every part. Layers that share chunks are read once, into a copy."""
+    variables, sources = [], []
+    cautions: dict[str, list[Warning]] = {}
+    for stack in stacks:
+        fits: list[FactorFit] = []
+        for run in stack.read_together():
+            _plan(stack.fields[0], options)  # A bad option should not wait for the copy.
+            with staged([stack.fields[index].values for index in run]) as copies:
+                for index, copy in zip(run, copies, strict=True):
+                    name = stack.name_of(index)
+                    with (
+                        naming(name, stack.way_out(index)),
+                        collected_warnings() as cautions[name],
+                    ):
+                        fits.append(
+                            fit_field(stack.fields[index], stack.weights[index], options, bar, copy)
+                        )
+        variables.append(Variable(stack.name, tuple(f.state for f in fits), stack.layer_dim))
+        sources += [each.source for each in fits]
+    warn_once(cautions)
+    return JointFit(Joint(tuple(variables)), tuple(sources))
 
-    rank: RankOption
-    lags: int
-    noise_rank: NoiseRankOption
-    method: Method = "iterative"
-    seasonal: Seasonal
-    period: int | None
-    detrend: bool
-    standardize: bool
-    alpha: float = -1.0
-    robust: bool
-    solver: Solver
-    tol: float | None
-    max_iter: int
-    random_state: int | np.random.Generator | None
 
-    def joint(self, stacks: Sequence[Stack], bar: Progress) -> JointFit:
-        """Fit every part. Layers that share chunks are read once, into a copy."""
-        variables, sources = [], []
-        cautions: dict[str, list[Warning]] = {}
-        for stack in stacks:
-            fits: list[FactorFit] = []
-            for run in stack.read_together():
-                self._plan(stack.fields[0])  # A bad option should not wait for the copy.
-                with staged([stack.fields[index].values for index in run]) as copies:
-                    for index, copy in zip(run, copies, strict=True):
-                        name = stack.name_of(index)
-                        with (
-                            naming(name, stack.way_out(index)),
-                            collected_warnings() as cautions[name],
-                        ):
-                            fits.append(
-                                self.one(stack.fields[index], stack.weights[index], bar, copy)
-                            )
-            variables.append(Variable(stack.name, tuple(f.state for f in fits), stack.layer_dim))
-            sources += [each.source for each in fits]
-        warn_once(cautions)
-        return JointFit(Joint(tuple(variables)), tuple(sources))
+def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags]:
+    frame = field.frame
+    options = options.checked(frame.shape[2:])
+    check_field_size(frame.shape)
+    check_option_sizes(options, frame.shape[1])
+    time_plan = TimePlan(TimeAxis.of(frame.time), options.seasonal, options.period, options.detrend)
+    steps = Lags.of(time_plan.step_numbers, options.lags, frame.shape[0])
+    time_plan.check_enough(steps, frame.time)
+    time_plan.regressors(time_plan.step_numbers)
+    check_field_size(frame.shape, time_plan.n_seasons)
+    return options, time_plan, steps
 
-    def _plan(self, field: Field) -> tuple[Options, TimePlan, Lags]:
-        frame = field.frame
-        options = Options.checked(
-            frame.shape[2:],
-            self.rank,
-            self.noise_rank,
-            self.method,
-            self.alpha,
-            self.tol,
-            self.max_iter,
-            self.random_state,
-            self.robust,
-        )
-        check_field_size(frame.shape)
-        check_option_sizes(options, frame.shape[1])
-        check_flag("standardize", self.standardize)
-        time_plan = TimePlan(TimeAxis.of(frame.time), self.seasonal, self.period, self.detrend)
-        steps = Lags.of(time_plan.step_numbers, check_count("lags", self.lags), frame.shape[0])
-        time_plan.check_enough(steps, frame.time)
-        time_plan.regressors(time_plan.step_numbers)
-        check_field_size(frame.shape, time_plan.n_seasons)
-        return options, time_plan, steps
 
-    def one(
-        self, field: Field, weights: Weights, bar: Progress, copy: Values | None = None
-    ) -> FactorFit:
-        """Fit one field. A ``copy`` of its values, in the same chunks, is read in their place."""
-        frame, standardize = field.frame, self.standardize
-        options, time_plan, steps = self._plan(field)
-        areas = cell_weights(weights, frame)
-        values = given = field.values if copy is None else copy
-        plan = plan_solver(
-            self.solver, options, frame.shape, self.lags, isinstance(values, np.ndarray)
-        )
+def fit_field(
+    field: Field, weights: Weights, options: Options, bar: Progress, copy: Values | None = None
+) -> FactorFit:
+    """Fit one field. A ``copy`` of its values, in the same chunks, is read in their place."""
+    frame, standardize = field.frame, options.standardize
+    options, time_plan, steps = _plan(field, options)
+    areas = cell_weights(weights, frame)
+    values = given = field.values if copy is None else copy
+    plan = plan_solver(
+        options.solver, options, frame.shape, options.lags, isinstance(values, np.ndarray)
+    )
 
-        warn_of_tiny_chunks(values, frame.dims.time)
-        fingerprints = Fingerprints(values)
-        loader = Reader(values, bar).watching(fingerprints)
-        if plan.held and not isinstance(values, np.ndarray):
-            values = lazy.load(loader)
-        reader = reader_for(time_plan, values, bar, field.bands).watching(fingerprints)
-        dtype = np.float64 if plan.needs_double else values.dtype.type
-        climatology, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
-        time_plan.check_enough(anomalies.lags, frame.time)
-        mean = np.nan_to_num(climatology.levels.mean(axis=0)) * climatology.gain
-        solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.recipe.unit)
-        weighting = weights if weights is None or isinstance(weights, str) else "given"
-        state = assemble(
-            frame,
-            time_plan,
-            climatology,
-            anomalies,
-            solution,
-            options,
-            plan,
-            standardize,
-            weighting,
-        )
-        if weighting == "given":
-            state = state.updated({"cell_area": np.nan_to_num(areas)})
-        has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
-        # Gaps in the last period are filled with seasonal means, which take a read of their own.
-        streamed = state.settings.reads + bool(time_plan.pairs and has_gaps)
-        state = state.updated({}, reads=max(loader.reads, 1) if plan.held else streamed)
-        state = with_last_period(
-            state, Source(Field(frame, values), time_plan.time_axis.step_numbers, has_gaps)
-        )
+    warn_of_tiny_chunks(values, frame.dims.time)
+    fingerprints = Fingerprints(values)
+    loader = Reader(values, bar).watching(fingerprints)
+    if plan.held and not isinstance(values, np.ndarray):
+        values = lazy.load(loader)
+    reader = reader_for(time_plan, values, bar, field.bands).watching(fingerprints)
+    dtype = np.float64 if plan.needs_double else values.dtype.type
+    climatology, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
+    time_plan.check_enough(anomalies.lags, frame.time)
+    mean = np.nan_to_num(climatology.levels.mean(axis=0)) * climatology.gain
+    solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.recipe.unit)
+    weighting = weights if weights is None or isinstance(weights, str) else "given"
+    state = assemble(
+        frame,
+        time_plan,
+        climatology,
+        anomalies,
+        solution,
+        options,
+        plan,
+        standardize,
+        weighting,
+    )
+    if weighting == "given":
+        state = state.updated({"cell_area": np.nan_to_num(areas)})
+    has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
+    # Gaps in the last period are filled with seasonal means, which take a read of their own.
+    streamed = state.settings.reads + bool(time_plan.pairs and has_gaps)
+    state = state.updated({}, reads=max(loader.reads, 1) if plan.held else streamed)
+    state = with_last_period(
+        state, Source(Field(frame, values), time_plan.time_axis.step_numbers, has_gaps)
+    )
 
-        if given is not field.values:
-            # The copy's hashes are those of the input, which outlives it.
-            fingerprints.values, state = field.values, state.updated({}, reads=1)
-        warn_about(state, solution)
-        return FactorFit(
-            state, Source(field, time_plan.time_axis.step_numbers, has_gaps, fingerprints)
-        )
+    if given is not field.values:
+        # The copy's hashes are those of the input, which outlives it.
+        fingerprints.values, state = field.values, state.updated({}, reads=1)
+    warn_about(state, solution)
+    return FactorFit(state, Source(field, time_plan.time_axis.step_numbers, has_gaps, fingerprints))

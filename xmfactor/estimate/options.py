@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, check_level
 from xmfactor.numerics.types import Rank
 from xmfactor.numerics.whiteness import TESTS, TestName
+from xmfactor.time.plan import Seasonal
+from xmfactor.time.spans import BasePeriod
 
 Method: TypeAlias = Literal["iterative", "one-step", "alpha-pca", "projected-pca"]
 Solver: TypeAlias = Literal["auto", "exact", "streaming"]
@@ -106,54 +109,70 @@ _RULES: dict[str, RankRule] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    rank: Rank | RankRule | None
-    """None is the automatic rule."""
+    """The arguments of ``xmfactor.fit`` that all parts of a fit share. It describes each."""
+
+    rank: RankOption | None
+    lags: int
     noise_rank: NoiseRankOption
-    method: Method
-    alpha: float
+    method: Method = "iterative"
+    seasonal: Seasonal
+    period: int | None
+    base: BasePeriod = None
+    detrend: bool
+    standardize: bool
+    alpha: float = -1.0
+    robust: bool
+    solver: Solver
     tol: float | None
     max_iter: int
-    seed: int
-    robust: bool
+    random_state: int | np.random.Generator | None
+    seed: int = 0
+    """Drawn from ``random_state`` by ``checked``."""
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """The options among all the arguments of a call."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
     @property
     def uses_lags(self) -> bool:
         return self.method in ("iterative", "one-step")
 
-    @classmethod
-    def checked(
-        cls,
-        shape: tuple[int, ...],
-        rank: RankOption,
-        noise_rank: NoiseRankOption,
-        method: Method,
-        alpha: float,
-        tol: float | None,
-        max_iter: int,
-        random_state: int | np.random.Generator | None,
-        robust: bool,
-    ) -> Options:
-        check_flag("robust", robust)
-        check_choice("method", method, METHODS)
+    def checked(self, grid: tuple[int, ...]) -> Options:
+        """These options as the estimator takes them, or an error if they do not suit ``grid``.
+
+        ``rank`` becomes a pair, a rule, or None for the automatic rule.
+        """
+        check_flag("robust", self.robust)
+        check_flag("standardize", self.standardize)
+        check_choice("method", self.method, METHODS)
+        tol, alpha, noise_rank = self.tol, self.alpha, self.noise_rank
         if tol is not None and not (isinstance(tol, Real) and tol >= 0):
             raise InputError(f"tol must be a small positive number, not {tol!r}.")
-        if not (isinstance(alpha, Real) and alpha >= -1) or (alpha != -1 and method != "alpha-pca"):
+        is_allowed = alpha == -1 or self.method == "alpha-pca"
+        if not (isinstance(alpha, Real) and alpha >= -1 and is_allowed):
             raise InputError(f"alpha={alpha!r} needs method='alpha-pca', and must be at least -1.")
-        rule = _rank_rule(rank, method, shape, robust)
+        rule = _rank_rule(self.rank, self.method, grid, self.robust)
         if isinstance(noise_rank, str):
             check_choice("noise_rank", noise_rank, ("auto", "ratio"))
         else:
             noise_rank = check_pair("noise_rank", noise_rank)
-            check_noise_room(noise_rank, rule if isinstance(rule, tuple) else (0, 0), shape)
-        seed = int(np.random.default_rng(random_state).integers(2**32))
-        max_iter = check_count("max_iter", max_iter)
-        return cls(rule, noise_rank, method, alpha, tol, max_iter, seed, bool(robust))
+            check_noise_room(noise_rank, rule if isinstance(rule, tuple) else (0, 0), grid)
+        return replace(
+            self,
+            rank=rule,
+            lags=check_count("lags", self.lags),
+            noise_rank=noise_rank,
+            robust=bool(self.robust),
+            max_iter=check_count("max_iter", self.max_iter),
+            seed=int(np.random.default_rng(self.random_state).integers(2**32)),
+        )
 
 
 def _rank_rule(
-    rank: RankOption, method: Method, shape: tuple[int, ...], robust: bool
+    rank: RankOption | None, method: Method, shape: tuple[int, ...], robust: bool
 ) -> Rank | RankRule | None:
     if isinstance(rank, str):
         check_choice("rank", rank, ("auto", *_RULES))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from xmfactor.cells.climatology import Recipe
@@ -12,7 +14,7 @@ from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.residuals import Request, ResidualSums, residual_sums
+from xmfactor.passes.residuals import CellSums, Request, ResidualSums, residual_sums
 from xmfactor.time.cycle import Cycle
 from xmfactor.time.plan import TimePlan
 
@@ -24,7 +26,12 @@ _SAMPLED_CELLS = (2**18, 64, 256)
 
 
 def compare(
-    reader: Reader, recipe: Recipe, loadings: Pair, factors: Array, time_plan: TimePlan
+    reader: Reader,
+    recipe: Recipe,
+    loadings: Pair,
+    factors: Array,
+    time_plan: TimePlan,
+    extras: Sequence[CellSums] = (),
 ) -> ResidualSums:
     """Read the data beside the fit. ``factors`` and the sums are in the recipe's unit."""
     step_numbers, cycle, observed = (
@@ -45,6 +52,7 @@ def compare(
         n_parts=cycle.n_parts,
         banked=banked,
         cells=np.column_stack(np.unravel_index(cells, observed.shape)),
+        extras=extras,
     )
     return residual_sums(reader, recipe, loadings, factors, request)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ _SUMMED_MAPS = 14
 """Derived: the sums, counts, running means and ends of a ``_Tile``."""
 
 
+CellSums = Callable[[Array, int, slice], Array]
+"""Further sums over time, as ``(sum, row, column)``, of one member's anomalies at some steps.
+
+It is given the ``(step, row, column)`` anomalies with NaN in gaps, the member, and the steps.
+"""
+
+
 class Request(NamedTuple):
     """Which steps and cells the read looks at more closely."""
 
@@ -36,6 +44,7 @@ class Request(NamedTuple):
     """(member, time): those of the steps for moments that are also kept whole."""
     cells: Array
     """(cell, 2): the row and column of each cell whose series is kept."""
+    extras: Sequence[CellSums] = ()
 
 
 @dataclass
@@ -56,6 +65,8 @@ class ResidualSums:
     moments: SeasonMoments
     bank: Array
     """(step, row, column): anomalies."""
+    extras: dict[int, Array] = field(default_factory=dict)
+    """The sums of each of the request's ``extras``, by its position."""
 
     @property
     def squares(self) -> Array:
@@ -77,6 +88,7 @@ class _Tile(NamedTuple):
     bank: Array
     ends: Array
     """(first or last step, anomaly or residual, member, row, column), NaN in gaps."""
+    extras: dict[int, Array]
 
 
 def residual_sums(
@@ -131,6 +143,8 @@ def _join(result: ResidualSums, region: Region, products: Array) -> None:
 
 def _add(result: ResidualSums, region: Region, tile: _Tile, slots: Array) -> None:
     cells, when, request = region.cells, (region.members, region.steps), result.request
+    for index, sums in tile.extras.items():
+        _add_at(result.extras, index, sums, cells, result.counts.shape[1:])
     result.powers[:, *cells] += tile.sums[0]
     result.products[:, *cells] += tile.sums[1]
     if tile.lacking is not None:
@@ -147,6 +161,14 @@ def _add(result: ResidualSums, region: Region, tile: _Tile, slots: Array) -> Non
     result.bank[slots[when][request.banked[when]], *cells] = tile.bank
 
 
+def _add_at(
+    totals: dict[int, Array], key: int, sums: Array, cells: tuple[slice, ...], grid: Sequence[int]
+) -> None:
+    if key not in totals:
+        totals[key] = np.zeros((len(sums), *grid), sums.dtype)
+    totals[key][:, *cells] += sums
+
+
 def _residuals(
     values: Array, region: Region, recipe: Recipe, loadings: Pair, factors: Array, request: Request
 ) -> _Tile:
@@ -160,10 +182,14 @@ def _residuals(
     sums, lacking = np.zeros((2, 2, *grid), dtype), np.zeros((2, *grid), np.int32)
     means = np.zeros((n_members, len(weights), *grid), dtype) if weights.any() else None
     ends = np.empty((2, 2, n_members, *grid), dtype)
+    extras: dict[int, Array] = {}
     for member, own in enumerate(factors[region.members, region.steps]):
         for band in slices(even(grid[0], _BAND_ELEMENTS // (n_steps * grid[1]))):
             lines = slice(region.rows.start + band.start, region.rows.start + band.stop)
             anomaly = recipe.anomalies(values[member, :, band], region.steps, (lines, region.cols))
+            for index, extra in enumerate(request.extras):
+                found = extra(anomaly, region.members.start + member, region.steps)
+                _add_at(extras, index, found, (band,), grid)
             common = _common(rows[band], own, cols)
             patches.take(member, band, anomaly, common)
             maps.take(member, band, anomaly)
@@ -183,7 +209,7 @@ def _residuals(
         if totals is not None:
             np.copyto(totals, 0, where=~observed)
     gaps = lacking if lacking.any() else None
-    return _Tile(sums, gaps, means, patches.series(), maps.shown, maps.bank, ends)
+    return _Tile(sums, gaps, means, patches.series(), maps.shown, maps.bank, ends, extras)
 
 
 def _common(rows: Array, factors: Array, cols: Array) -> Array:

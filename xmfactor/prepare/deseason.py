@@ -24,9 +24,7 @@ from xmfactor.time.axis import TimeAxis, time_order
 from xmfactor.time.bounds import EDGES, warn_of_lost_bounds, with_bounds
 from xmfactor.time.codec import codec_of
 from xmfactor.time.seasons import SeasonKind, Seasons, difference_pairs, one_period_before
-from xmfactor.time.spans import within
-
-BasePeriod = slice | tuple[Any, Any] | None
+from xmfactor.time.spans import BasePeriod, within
 
 _PERIOD = "seasonal_difference_period"
 _ORIGINAL = "undifferenced_"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,8 @@ from xmfactor.errors import InputError
 from xmfactor.numerics.types import Array
 from xmfactor.time.calendars import DAY, Calendar
 from xmfactor.time.codec import TimeCodec, codec_of
+
+BasePeriod = slice | tuple[Any, Any] | None
 
 _DATE = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[ T](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
 _PARTS = ((DAY, 1, 31), (3600.0, 0, 23), (60.0, 0, 59), (1.0, 0, 59))

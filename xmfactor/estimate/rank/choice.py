@@ -25,9 +25,9 @@ def choose_rank(
         return by_white_noise(view, spectra, rule, options.seed, "initial")
     if isinstance(rule, RatioRule):
         return by_ratio(view, spectra, rule, options)
-    if rule is None:
-        return automatic_rank(reduced or ReducedField.of(view))
-    return forecast_rank(_reduced_for(rule, view, reduced), rule)
+    if isinstance(rule, ForecastRule):
+        return forecast_rank(_reduced_for(rule, view, reduced), rule)
+    return automatic_rank(reduced or ReducedField.of(view))
 
 
 def _reduced_for(rule: ForecastRule, view: View, default: ReducedField | None) -> ReducedField:
