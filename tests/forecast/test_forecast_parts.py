@@ -11,11 +11,12 @@ from scipy.signal import lfilter
 
 from xmfactor.cells.recent import DECAYS, running_means
 from xmfactor.cells.spread import SeasonMoments
-from xmfactor.forecast import distribution, leads, scores
+from xmfactor.forecast import leads, scores
 from xmfactor.forecast.forecaster import Combination
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model import carryover
 from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
+from xmfactor.numerics import distribution
 from xmfactor.numerics.lags import Lags
 from xmfactor.passes import regions
 from xmfactor.time.cycle import Cycle

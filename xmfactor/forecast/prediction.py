@@ -10,13 +10,13 @@ import numpy as np
 
 from xmfactor.cells.climatology import Cells, Climatology, Regressors
 from xmfactor.errors import InputError, InputTypeError
-from xmfactor.forecast import distribution
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, bands
 from xmfactor.forecast.error_model import ErrorModel, Horizon, Uncertainty
 from xmfactor.forecast.forecaster import Forecaster, Path
 from xmfactor.forecast.horizon import future_step_numbers
 from xmfactor.forecast.origin import Origin
 from xmfactor.model.state import FitState
+from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Region
 from xmfactor.time.plan import TimePlan

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from xmfactor.forecast import distribution
 from xmfactor.forecast.error_model import Spread
+from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
 
 _RESAMPLES = 2000

@@ -35,6 +35,33 @@ def interval(level: float, skew: Array) -> tuple[Array, Array]:
     return low, high
 
 
+def cdf(value: Array, skew: Array) -> Array:
+    """The chance of an error below ``value``, which is in standard deviations."""
+    s, c = _parameters(skew)
+    with np.errstate(divide="ignore"):
+        return np.asarray(special.ndtr(np.log1p(np.maximum(c * value, -1)) / s + s / 2))
+
+
+def terciles(mean: Array, deviation: Array, skew: Array, edges: Array) -> Array:
+    """The chances of an outcome below, between and above two edges.
+
+    Args:
+        mean: The forecast. With no ``deviation``, a mean on an edge counts as between them.
+        deviation: The standard deviation of its error.
+        skew: The skewness of its error.
+        edges: The lower and the upper edge, along the first axis.
+
+    Returns:
+        The three chances along a new first axis. They are NaN where any input is.
+    """
+    varies = deviation > 0
+    under = cdf((edges - mean) / np.where(varies, deviation, 1), skew)
+    below = np.where(varies, under[0], mean < edges[0])
+    above = np.where(varies, 1 - under[1], mean > edges[1])
+    chances = np.stack([below, np.maximum(1 - below - above, 0), above])
+    return np.where(np.isnan(under[0] + under[1] + deviation), np.nan, chances)
+
+
 def crps(surprise: Array, deviation: Array, skew: Array) -> Array:
     """The continuous ranked probability score, for ``surprise`` = outcome - forecast.
 
