@@ -10,11 +10,15 @@ import pytest
 import xmfactor.cli
 from xmfactor.cli import arguments
 
-LINES = (Path(__file__).parents[1] / "fixtures" / "released.txt").read_text().splitlines()[1:]
+LISTS = sorted((Path(__file__).parents[1] / "fixtures").glob("released_*.txt"))
+LINES = sorted({line for path in LISTS for line in path.read_text().splitlines()[1:]})
+LATEST = LISTS[-1].read_text().splitlines()
 NAMES = [line for line in LINES if not line.startswith("$")]
 FLAGS = [line.split()[1:] for line in LINES if line.startswith("$ ") and "--version" not in line]
-REQUIRED = {"fit": ["in.nc", "-o", "fit.nc"], "forecast": ["fit.nc"], "summary": ["fit.nc"]}
+REQUIRED = {"fit": ["in.nc", "-o", "fit.nc"]}
 VALUES = {
+    "--region": "a=1",
+    "--bounds": "0..",
     "--sel": "a=1",
     "--isel": "a=1",
     "--rank": "1,1",
@@ -58,7 +62,23 @@ def test_flag(words):
     command, flag, *takes = words
     values = takes[0].strip("{}").replace("VALUE", VALUES.get(flag, "1")) if takes else ""
     for value in values.split(",") if takes and takes[0].startswith("{") else [values]:
-        arguments.parse([command, *REQUIRED[command], flag, *filter(None, [value])])
+        arguments.parse([command, *REQUIRED.get(command, ["fit.nc"]), flag, *filter(None, [value])])
+
+
+@pytest.mark.parametrize("line", [x for x in LATEST if "=" in x], ids=lambda x: x.partition("(")[0])
+def test_defaults(line):
+    name, _, signature = line.partition("(")
+    released = inspect.signature(eval(f"lambda {signature[:-1]}: 0")).parameters.values()
+    now = inspect.signature(attrgetter(name)(xmfactor)).parameters
+    for old in released:
+        assert old.default is old.empty or now[old.name].default == old.default, old.name
+
+
+def test_the_defaults_of_the_command():
+    forecast, modes = (arguments.parse([command, "fit.nc"]) for command in ("forecast", "modes"))
+    assert (forecast.steps, forecast.level, forecast.dynamics) == (1, 0.9, "auto")
+    assert (forecast.anomaly, forecast.bounds, forecast.overwrite) == (False, None, False)
+    assert (modes.n, modes.by) == (None, "predictability")
 
 
 def test_version(capsys):
