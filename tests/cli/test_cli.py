@@ -12,6 +12,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from fixtures.fields import assert_same_fit, clean, quick_fit, stamped
@@ -493,3 +494,30 @@ def test_real_files(run, real_data, name):
     run("forecast fit.nc -o next.nc")
     with netCDF4.Dataset("next.nc") as file:
         assert np.isfinite(file["forecast"][:]).any()
+
+
+def test_a_csv_file_holds_the_forecast_of_a_region(run):
+    run(f"fit tas.nc {QUICK}")
+    run("forecast fit.nc --steps 3 --region lat=.. -o next.CSV")
+    table, expected = pd.read_csv("next.CSV"), xmfactor.load("fit.nc").forecast(3, region={})
+    assert list(table.time) == ["2007-01-01", "2007-02-01", "2007-03-01"]
+    for name in ("forecast", "lower", "upper"):
+        np.testing.assert_allclose(table[name], expected[name])
+
+
+def test_a_csv_file_of_stations_holds_no_formula(run):
+    field = clean().isel(lon=0, drop=True).rename(lat="=dim")
+    names = ["=1+1", " @x", "-y", *map("s{}".format, range(field.sizes["=dim"] - 3))]
+    field = (field - 1000).assign_coords({"=dim": names}).assign_attrs(units="+K")
+    xmfactor.fit(field, rank=1).save("fit.nc")
+    run("forecast fit.nc -o next.csv")
+    table = pd.read_csv("next.csv")
+    assert list(table["'=dim"][:4]) == ["'=1+1", "' @x", "'-y", "s0"]
+    assert set(table.units) == {"'+K"}
+    np.testing.assert_allclose(table.forecast, xmfactor.load("fit.nc").forecast(1).forecast[0])
+
+
+@pytest.mark.parametrize("line", ["fit tas.nc", "forecast fit.nc", "modes fit.nc"])
+def test_maps_and_fits_are_not_written_as_csv(line, run, fails):
+    run(f"fit tas.nc {QUICK}")
+    fails(f"{line} -o out.csv", "ends in .nc")

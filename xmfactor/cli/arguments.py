@@ -77,6 +77,13 @@ def _bounds(text: str) -> tuple[float | None, ...]:
     return tuple(None if end in (None, "none", "None") else float(end) for end in match.groups())
 
 
+def _years(text: str) -> tuple[str | None, str | None]:
+    first, is_range, last = text.partition("..")
+    if not is_range:
+        raise argparse.ArgumentTypeError(f"expected FIRST..LAST, such as 1991..2020, not {text!r}")
+    return first or None, last or None
+
+
 def _assignment(text: str) -> tuple[str, str]:
     name, _, value = text.partition("=")
     if not (name and value):
@@ -128,6 +135,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("preparation").add_argument
     add("--seasonal", choices=("anomaly", "difference"), help="how to remove the seasons")
     add("--period", type=int, metavar="STEPS", help="the seasonal period (default: a year)")
+    add("--base", type=_years, metavar="FIRST..LAST", help="the base period, such as 1991..2020")
     add("--detrend", action="store_true", help="remove each cell's linear trend")
     add("--standardize", action="store_true", help="give each cell's anomaly variance 1")
     add("--weights", metavar="NAME", help="coslat, or a variable of cell areas in any of FILES")
@@ -157,7 +165,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 def _add_forecast(command: argparse.ArgumentParser) -> None:
     _add_saved_fit(command)
     add = command.add_argument
-    add("-o", "--output", metavar="FILE", help="NetCDF or Zarr; without it, print the grid's means")
+    add("-o", "--output", metavar="FILE", help="NetCDF, Zarr or CSV; without it, print a table")
     add("--steps", type=int, default=1, help="how many steps ahead (default: 1)")
     add("--level", type=float, default=0.9, help="the coverage of the intervals (default: 0.9)")
     add("--dynamics", choices=KINDS, default="auto", help="the factors' model (default: auto)")

@@ -21,11 +21,11 @@ from xmfactor.cli.messages import show
 from xmfactor.cli.paths import check_outputs, expand
 from xmfactor.cli.reading import Files, opened, read_field, read_weights, selection_for
 from xmfactor.cli.selection import Selection, region_of
-from xmfactor.cli.tables import forecast_tables, modes_table
+from xmfactor.cli.tables import check_tabular, forecast_tables, modes_table, write_csv
 from xmfactor.errors import InputError
 from xmfactor.estimate.options import ForecastRule, RankOption, RatioRule, WhiteNoiseRule
 from xmfactor.prepare.labels import Frame
-from xmfactor.storage.files import writing
+from xmfactor.storage.files import is_csv, refuse_csv, writing
 from xmfactor.storage.results import write_result
 
 _RULES: dict[str, tuple[Callable[..., RankOption], tuple[str, ...]]] = {
@@ -38,6 +38,7 @@ _CONNECT_SECONDS = 15
 
 def fit(args: Namespace) -> None:
     inputs = expand(args.files)
+    refuse_csv(args.output, "a fit")
     check_outputs([args.output, args.plot], inputs, args.overwrite)
     if args.plot is not None:
         _check_picture(args.plot)
@@ -81,6 +82,9 @@ def forecast(args: Namespace) -> None:
     if not inputs and (args.var or args.sel or args.isel):
         raise InputError("--var, --sel and --isel choose from the files of --history. Give some.")
     frames = _frames(saved)
+    as_csv = args.output is not None and is_csv(args.output)
+    if as_csv and not args.region:
+        check_tabular(frames, args.output)
     regions = {n: region_of(args.region, f.coords) for n, f in frames.items() if args.region}
     with opened(inputs) as files, _cluster(args.scheduler):
         history: Any = _histories(files, args, frames) if files else None
@@ -98,6 +102,8 @@ def forecast(args: Namespace) -> None:
         )
         if args.output is None:
             show(forecast_tables(result, frames))
+        elif as_csv:
+            write_csv(result, frames, args.output)
         else:
             write_result(result, f"Forecast of {_title(saved)}", args.output)
 

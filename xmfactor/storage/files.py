@@ -33,6 +33,19 @@ def check_target(path: PathLike, overwrite: bool) -> None:
         require_zarr()
 
 
+def is_csv(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
+def refuse_csv(path: PathLike, what: str) -> None:
+    """Raise if ``path`` names a CSV file, as ``what`` is no table."""
+    if is_csv(path):
+        raise InputError(
+            f"Cannot write {path}: {what} is not one table, so it cannot be a CSV file. Use a "
+            "name that ends in .nc or .zarr."
+        )
+
+
 def _check_replaceable(target: Path, overwrite: bool) -> None:
     if not (target.is_file() or target.is_dir()):
         raise OSError(f"{target} is a device or a pipe, and would be lost. Name a file.")
@@ -74,6 +87,7 @@ def write(
     dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Dataset] | None = None
 ) -> None:
     """Write NetCDF, or Zarr if ``path`` ends in ``.zarr``, wholly or not at all."""
+    refuse_csv(path, "a fit or a set of maps")
     contents = [(None, dataset), *(groups or {}).items()]
     with writing(path) as draft:
         if _is_zarr(Path(path)):
