@@ -353,3 +353,56 @@ def test_stacked_factors_go_back():
         xr.testing.assert_allclose(fit.inverse_transform(chosen), diagonal)
     first = fit.inverse_transform(fit.factors[:, :1, :1])
     xr.testing.assert_allclose(fit.inverse_transform(modes.isel(mode=0)), first)
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"units": "cal yr BP"},
+        {"units": "ka"},
+        {"units": "kyr", "long_name": "Ice age"},
+        {"units": "years", "long_name": "years before 1950"},
+        {"units": "yrBP"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("dtype", ["uint16", float])
+def test_ages_run_towards_the_present(attrs, dtype, tmp_path):
+    ages = (720 - 10 * np.arange(72)).astype(dtype)
+    core, forwards = stamped(ages, attrs), quick_fit(stamped(np.arange(72)))
+    fit = reloaded(quick_fit(core.sortby("time")), tmp_path)
+    assert fit.forecast(2).time.values.tolist() == [0, -10]
+    np.testing.assert_allclose(fit.forecast(2).forecast, forwards.forecast(2).forecast)
+    assert fit.forecast(1, history=core[:50]).time.item() == 220
+    for base in ((720, 490), (490, 720)):
+        normal = core.mfactor.climatology(base, period=1)
+        np.testing.assert_allclose(normal.squeeze(), core[:24].mean("time"))
+
+
+def test_negative_ages_already_rise_with_time():
+    model = stamped(np.arange(-72, 0), {"units": "ka BP"})
+    assert quick_fit(model).forecast(1).time.item() == 0
+
+
+def test_an_age_with_no_direction_is_flagged():
+    with pytest.warns(FitWarning, match="years before present"):
+        quick_fit(stamped(np.arange(1, 73), {"units": "years", "long_name": "age"}))
+    quick_fit(stamped(np.arange(1, 73), {"units": "years since birth", "long_name": "age"}))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "days"), [("YS", "YE", 0), ("YE", "YS", 182), ("QS", "QE", 0)]
+)
+def test_a_calendar_period_is_the_same_wherever_it_is_stamped(first, second, days):
+    ours, theirs = (pd.date_range("1900", periods=72, freq=rule) for rule in (first, second))
+    whole = quick_fit(stamped(ours))
+    later = quick_fit(stamped(theirs + days * DAY)[10:])
+    joint = xmfactor.combine({"a": whole, "b": later})
+    np.testing.assert_array_equal(joint.modes(1)["series"].time, ours[10:])
+
+
+def test_winters_are_not_taken_for_calendar_quarters():
+    rules = ("QS", "QS-DEC")
+    fits = {r: quick_fit(stamped(pd.date_range("1900", periods=72, freq=r))) for r in rules}
+    with pytest.raises(InputError, match="fall at different times"):
+        xmfactor.combine(fits)

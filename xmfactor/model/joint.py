@@ -76,7 +76,7 @@ def _norm(values: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """Joint ticks are those of the first part's clock."""
+    """The parts of a fit. Steps are numbered as on the first part's time axis."""
 
     variables: tuple[Variable, ...]
 
@@ -108,11 +108,11 @@ class Joint:
 
     @cached_property
     def offsets(self) -> list[int]:
-        """What turns each part's own ticks into joint ones."""
+        """What turns each part's own step numbers into joint ones."""
         return [_offset(self.parts[0], part) for part in self.parts]
 
     def common(self, step_numbers: Sequence[Array]) -> list[Array]:
-        """Given ticks of each part's own, the positions in each of the steps that all have."""
+        """Given each part's own step numbers, the positions in each of the steps that all have."""
         shifted = [own + offset for own, offset in zip(step_numbers, self.offsets, strict=True)]
         shared = reduce(np.intersect1d, shifted)
         return [locate(shared, own) for own in shifted]
@@ -212,7 +212,7 @@ def _axis_offset(first: FitState, other: FitState) -> int:
             f"{theirs.codec.kind}. Give both the same, as with convert_calendar(), and refit."
         )
     try:
-        offsets = np.unique(ours.step_numbers_of(other.input_frame.time) - theirs.step_numbers)
+        offsets = np.unique(ours.paired_with(other.input_frame.time) - theirs.step_numbers)
     except InputError:
         offsets = np.empty(0)
     if len(offsets) == 1:

@@ -22,6 +22,13 @@ MODEL: dict[str, Entry] = {
         optional=True,
     ),
     "step_has_data": Entry(("time",), "some cell held a value at this step", optional=True),
+    "step_in_base": Entry(("time",), "the step lies in the base period", optional=True),
+    "base_level": Entry(
+        ("base_season", *CELLS), "climatology of the base period", "input", optional=True
+    ),
+    "base_deviation": Entry(
+        CELLS, "standard deviation of the base period about it", "input", optional=True
+    ),
     "cell_gain": Entry(CELLS, "root weight, over the standard deviation if standardized", None),
     "cell_inverse_gain": Entry(CELLS, "factor that undoes cell_gain", None),
     **sided("fill_@_basis", "@ fill_@", "@ basis of the model that fills gaps"),

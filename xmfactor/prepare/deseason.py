@@ -24,7 +24,7 @@ from xmfactor.time.axis import TimeAxis, time_order
 from xmfactor.time.bounds import EDGES, warn_of_lost_bounds, with_bounds
 from xmfactor.time.codec import codec_of
 from xmfactor.time.seasons import SeasonKind, Seasons, difference_pairs, one_period_before
-from xmfactor.time.spans import BasePeriod, within
+from xmfactor.time.spans import BasePeriod, base_steps
 
 _PERIOD = "seasonal_difference_period"
 _ORIGINAL = "undifferenced_"
@@ -168,7 +168,7 @@ def _sources(
 def _shared_time_axis(
     changes: xr.DataArray, history: xr.DataArray
 ) -> tuple[TimeAxis, Array, Array]:
-    """One clock for the stamps of the differences and of the history, and the ticks of each."""
+    """One time axis for the differences and the history, and the step numbers of each."""
     time = str(changes.name)
     changes, history = (part.reset_coords(drop=True) for part in (changes, history))
     if len(kinds := {codec_of(part).kind for part in (history, changes)}) > 1:
@@ -195,7 +195,7 @@ def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[S
     seasons = Seasons.of(time_axis, period, by, smooth=harmonics is not None)
     steps = np.arange(len(time_axis.step_numbers))
     if base is not None:
-        steps = _base_steps(array[time], time_axis, base)
+        steps = base_steps(array[time], time_axis, base)
         seasons = replace(seasons, labels=np.unique(seasons.label(time_axis.step_numbers[steps])))
     index = seasons.index(time_axis.step_numbers)
     if np.any(index < 0):
@@ -214,14 +214,6 @@ def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[S
             f"Give at most harmonics={most}, or leave it out for plain means."
         )
     return seasons, index, smooth_means(values, index[steps], angle, hours, harmonics)
-
-
-def _base_steps(time: xr.DataArray, time_axis: TimeAxis, base: BasePeriod) -> Array:
-    ends = (base.start, base.stop) if isinstance(base, slice) else base
-    if not isinstance(ends, tuple | list) or len(ends) != 2:
-        raise InputTypeError(f"base must be like ('1991', '2020'), not {base!r}.")
-    middles = None if time_axis.edges is None else time_axis.middles_at(time_axis.step_numbers)
-    return np.flatnonzero(within(time, ends[0], ends[1], middles))
 
 
 def climatology(data: Data, grouping: Grouping, time_dim: str | None) -> Data:

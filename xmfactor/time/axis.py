@@ -13,17 +13,10 @@ from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.time.bounds import UNREAD, edges_of, in_doubt, warn_of_lost_bounds
 from xmfactor.time.calendars import DAY
-from xmfactor.time.codec import DATES_FROM, TimeCodec, codec_of, without_stamps
-from xmfactor.time.codes import check_not_coded
+from xmfactor.time.codec import DATES_FROM, RULES, TimeCodec, codec_of, without_stamps
+from xmfactor.time.codes import check_not_coded, warn_of_doubtful_ages
 from xmfactor.time.spacing import Monthly, Spacing, Timetabled, spacing_of
 from xmfactor.time.timetables import WeekTable
-
-RULES = 2
-"""The edition of the rules by which stamps become steps and seasons. A saved fit keeps its own.
-
-Edition 1 knew no bounds, business days, restarting calendars, agency labels or UTC offsets, and
-did not smooth a climatology.
-"""
 
 
 def time_order(time: xr.DataArray) -> Array:
@@ -66,14 +59,15 @@ class TimeAxis:
     name: str
     codec: TimeCodec
     spacing: Spacing
-    """Of the stamps."""
+    """How the stamps are spaced."""
     edges: Array | None
     """The start and the end of each step, where the input gave bounds."""
     rules: int
+    """The edition of ``RULES`` by which the stamps were read."""
     lost_bounds: bool
     """The stamps named bounds that were not passed."""
     doubtful: bool
-    """And so each may be the start or the end of its months."""
+    """The bounds were lost, and it is unknown whether each stamp starts or ends its step."""
 
     @classmethod
     def of(cls, time: xr.DataArray, rules: int = RULES) -> TimeAxis:
@@ -83,6 +77,8 @@ class TimeAxis:
             raise InputError(f"{name!r} has a single step: a time series is needed.")
         if rules > 1:
             check_not_coded(time, codec)
+        if rules > 2:
+            warn_of_doubtful_ages(time)
         spacing = None if edges is None else spacing_of(edges[0], codec.calendar, True)
         spacing = spacing or spacing_of(codec.numbers, codec.calendar, rules > 1)
         if spacing is None:
@@ -142,7 +138,7 @@ class TimeAxis:
 
     @cached_property
     def first_of_year(self) -> int:
-        """A tick that is the first of its year, on a clock of dates that keeps to the year."""
+        """The number of a step that starts a year. It needs dates and ``keeps_to_year``."""
         spacing, calendar = self.spacing, self.codec.calendar
         if isinstance(spacing, Timetabled):
             return -spacing.origin
@@ -163,11 +159,11 @@ class TimeAxis:
         return names.get(round(per_year), f"every {self.step / DAY:.3g} days")
 
     def position(self, numbers: Array) -> Array:
-        """The ticks of times that are stamped as this clock's are."""
+        """The step numbers of times that are stamped as this axis's are."""
         return self.spacing.position(numbers)
 
     def numbers_at(self, step_numbers: Array) -> Array:
-        """The stamps of any ticks, placed within their periods as the known stamps are."""
+        """The stamps of any steps, placed within their periods as the known stamps are."""
         return self.spacing.numbers_at(step_numbers)
 
     def edges_at(self, step_numbers: Array) -> Array | None:
@@ -193,7 +189,7 @@ class TimeAxis:
         return start + part * (stop - start)
 
     def step_numbers_of(self, time: xr.DataArray) -> Array:
-        """The ticks of other data's sorted stamps."""
+        """The step numbers of other data's sorted stamps."""
         other = codec_of(time, self.rules)
         if other.kind != self.codec.kind:
             raise InputError(
@@ -214,6 +210,19 @@ class TimeAxis:
             f"The stamps of {self.name!r} do not fall on the fit's {self.frequency or 'own'} "
             "steps. Resample and stamp the new data as the training data was."
         )
+
+    def paired_with(self, time: xr.DataArray) -> Array:
+        """The step numbers of another record, which may stamp the same periods in its own way.
+
+        One record may stamp each year on 1 January, and another on 31 December.
+        """
+        other = codec_of(time, self.rules)
+        unbounded = self.edges is None and edges_of(time) is None
+        if unbounded and isinstance(self.spacing, Monthly) and other.kind == self.codec.kind:
+            found = self.spacing.place_by_period(other.numbers)
+            if found is not None and not (self.doubtful or in_doubt(time, other)):
+                return found
+        return self.step_numbers_of(time)
 
     def _readings(self, stamps: Array, edges: Array | None) -> list[tuple[Spacing, Array]]:
         """The ways to match other data's steps with ours, the most trustworthy first.

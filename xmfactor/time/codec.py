@@ -15,8 +15,15 @@ import xarray as xr
 from xmfactor.errors import InputError
 from xmfactor.numerics.types import Array
 from xmfactor.time.calendars import DAY, YEAR_DAYS, Calendar, to_dates, to_seconds, usual_name
-from xmfactor.time.numeric import coded_dates, read_numbers
+from xmfactor.time.numeric import coded_dates, holds_ages, read_numbers
 from xmfactor.time.text import read_plain, read_text
+
+RULES = 3
+"""The edition of the rules by which stamps become steps and seasons. A saved fit keeps its own.
+
+Edition 1 knew no bounds, business days, restarting calendars, agency labels or UTC offsets, and
+did not smooth a climatology. Editions 1 and 2 took ages before present to run forwards.
+"""
 
 DATES_FROM = "dates_from"
 """An attribute of dates that were made the index: the name that the input has for them."""
@@ -25,7 +32,10 @@ _EPOCH = "seconds since 1970-01-01"
 
 @dataclass(frozen=True)
 class TimeCodec:
-    """A time coordinate as numbers: seconds where ``timed``, else in units that nobody stated."""
+    """A time coordinate as numbers that rise with time, and the way back to its labels.
+
+    The numbers are seconds if ``timed``. Otherwise their unit is unknown.
+    """
 
     numbers: Array
     labels: Callable[[Array], Any]
@@ -95,8 +105,8 @@ def without_stamps(time: xr.DataArray) -> str:
     return f"data.drop_vars({names}, errors='ignore')"
 
 
-def codec_of(time: xr.DataArray, rules: int = 2) -> TimeCodec:
-    """``rules`` is the edition that ``time_axis.RULES`` describes."""
+def codec_of(time: xr.DataArray, rules: int = RULES) -> TimeCodec:
+    """Read a time coordinate of any kind, by the edition ``rules`` of ``RULES``."""
     stamps = zoned(time.variable)
     values = np.atleast_1d((time if stamps is None else stamps.tz_convert(None)).values)
     _check_stamps(values, time.name)
@@ -108,7 +118,7 @@ def codec_of(time: xr.DataArray, rules: int = 2) -> TimeCodec:
         seconds = values / np.timedelta64(1, "s")
         return TimeCodec(seconds, lambda s: pd.to_timedelta(s, "s").values.astype(values.dtype))
     if values.dtype.kind in "iuf":
-        return TimeCodec(*read_numbers(values, time.attrs))
+        return _number_codec(values, time, rules)
     if values.dtype.kind == "M":
         return _date_codec(values)
     if isinstance(values[0], cftime.datetime):
@@ -149,6 +159,14 @@ def _check_stamps(values: Array, name: object) -> None:
 
 def _kind_of(label: object) -> str:
     return getattr(label, "calendar", None) or type(label).__name__
+
+
+def _number_codec(values: Array, time: xr.DataArray, rules: int) -> TimeCodec:
+    """An age falls as time goes on, so it is counted with the opposite sign."""
+    if rules > 2 and holds_ages(time):
+        ages = read_numbers(-values.astype(np.result_type(values, np.int8)), time.attrs)
+        return TimeCodec(ages.numbers, lambda numbers: 0 - ages.labels(numbers), None, ages.timed)
+    return TimeCodec(*read_numbers(values, time.attrs))
 
 
 def _date_codec(values: Array) -> TimeCodec:

@@ -1,4 +1,4 @@
-"""Numbers that look like a year with a week, quarter or month after it."""
+"""Numeric stamps that could be misread: codes for weeks or quarters, and ages."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import xarray as xr
 from xmfactor.errors import InputError, warn
 from xmfactor.numerics.types import Array
 from xmfactor.time.codec import TimeCodec
+from xmfactor.time.numeric import holds_ages, is_named_age
 
 _LAYOUTS = (
     # What the numbers are multiplied by, what then divides off the year, and the last period.
@@ -40,6 +41,18 @@ def check_not_coded(time: xr.DataArray, codec: TimeCodec) -> None:
                 f"{_conversion(name, scale, base, label)}. If not, count them from zero with "
                 f"data.assign_coords({{{name!r}: data[{name!r}].values - {values[0]:.10g}}})."
             )
+
+
+def warn_of_doubtful_ages(time: xr.DataArray) -> None:
+    """An age may count forwards from a birth, or backwards from the present."""
+    is_positive = time.dtype.kind in "iuf" and np.median(time.values) > 0
+    has_origin = " since " in str(time.attrs.get("units"))
+    if is_positive and is_named_age(time) and not (has_origin or holds_ages(time)):
+        warn(
+            f"The ages on {time.name!r} are taken to rise with time. If they count back from the "
+            f"present, say so with data[{time.name!r}].attrs['units'] = 'years before present'. "
+            "If they do rise, units such as 'years since birth' end this warning."
+        )
 
 
 def _are_codes(values: Array, base: int, last: int) -> bool:

@@ -20,26 +20,30 @@ _LONG_GAP = 28 * DAY
 _BRIDGED = 7 * DAY
 """A smooth climatology is trusted this far from the dates that it saw."""
 _LONGEST_SPAN = 2**22
-"""Steps, with those in gaps, that are worth listing."""
+"""A budget: a record that spans more steps than this, gaps included, is not searched."""
 
 
-class _Cycle(NamedTuple):
+class _Period(NamedTuple):
+    """A year, a week or a day."""
+
     place: Callable[[Array], Array]
-    """From ticks to places in the cycle."""
+    """From step numbers to places in the cycle, such as the month or the weekday."""
     size: int
+    """How many places there are."""
     length: float
+    """In seconds."""
 
 
 @dataclass(frozen=True)
 class Coverage:
     """Tells a season that is left out from steps that happen to be missing."""
 
-    parts: list[tuple[_Cycle, Array, Array]]
+    parts: list[tuple[_Period, Array, Array]]
     """For each cycle, the places that are out of season, and those too far out to bridge."""
 
     @classmethod
     def of(cls, time_axis: TimeAxis, span: Array, observed: Array, smooth: bool) -> Coverage:
-        """Of the ticks ``observed``, in a record that runs from ``span[0]`` to ``span[-1]``.
+        """The coverage of the steps ``observed``, in a record from ``span[0]`` to ``span[-1]``.
 
         A stretch of a cycle is out of season if the record passes through it at least twice
         with no data, more often than its other gaps explain. For a ``smooth`` climatology one
@@ -69,7 +73,7 @@ class Coverage:
         )
 
     def beyond_reach(self, step_numbers: Array) -> Array:
-        """Which ticks lie too far out of season for a smooth climatology to hold."""
+        """Which steps lie too far out of season for a smooth climatology to hold."""
         return self._any(
             [far[cycle.place(step_numbers)] for cycle, _, far in self.parts], len(step_numbers)
         )
@@ -91,7 +95,7 @@ def _out_of_season(seen: Array, places: Array, gap_rate: float, enough: float) -
     return ~seen & (((visits >= 2) & unlikely) | (steps >= enough))[stretch]
 
 
-def _cycles(time_axis: TimeAxis, calendar: Calendar) -> Iterator[_Cycle]:
+def _cycles(time_axis: TimeAxis, calendar: Calendar) -> Iterator[_Period]:
     local = partial(local_times, time_axis)
 
     def date(step_numbers: Array) -> Array:
@@ -103,19 +107,19 @@ def _cycles(time_axis: TimeAxis, calendar: Calendar) -> Iterator[_Cycle]:
     per_year, per_day = round(calendar.year / time_axis.step), time_axis.steps_per_day
     if time_axis.months:
         if per_year > 1:
-            yield _Cycle(lambda step_numbers: date(step_numbers) // 31, 12, calendar.year)
+            yield _Period(lambda step_numbers: date(step_numbers) // 31, 12, calendar.year)
     elif time_axis.restarts:
-        yield _Cycle(
+        yield _Period(
             lambda step_numbers: (step_numbers - time_axis.first_of_year) % per_year,
             per_year,
             calendar.year,
         )
     elif per_year > 1:
-        yield _Cycle(date, 12 * 31, calendar.year)
+        yield _Period(date, 12 * 31, calendar.year)
     if per_day and not time_axis.working_days:
-        yield _Cycle(lambda step_numbers: (local(step_numbers) // DAY % 7).astype(int), 7, 7 * DAY)
+        yield _Period(lambda step_numbers: (local(step_numbers) // DAY % 7).astype(int), 7, 7 * DAY)
     if per_day > 1:
         slots = min(per_day, 1440)
-        yield _Cycle(
+        yield _Period(
             lambda step_numbers: (local(step_numbers) % DAY * slots // DAY).astype(int), slots, DAY
         )

@@ -34,9 +34,8 @@ class Cycle:
 
     def part(self, step_numbers: Array) -> Array:
         """Which of ``n_parts`` equal parts of the cycle each step falls in."""
-        return (
-            np.floor((step_numbers + 0.5) * self.n_parts / self.length).astype(int) % self.n_parts
-        )
+        parts = np.floor((step_numbers + 0.5) * self.n_parts / self.length)
+        return parts.astype(int) % self.n_parts
 
     def waves(self, step_numbers: Array) -> Array:
         """The cosine and sine of the time of year, as ``(step, wave)``. No cycle has none."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xmfactor.numerics.types import Array
 from xmfactor.time.calendars import DAY, YEAR_DAYS, Calendar, to_dates, to_seconds, usual_name
@@ -32,9 +33,34 @@ _UNITS = re.compile(
 _CODES = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 """Dates written as numbers, by their count of digits."""
 
+_BEFORE_PRESENT = re.compile(r"before|\bago\b|(\b|yrs?|[km]?a)b\.?p\b|b2k", re.IGNORECASE)
+_AGE_UNITS = ("ka", "Ma", "Ga", "kya", "Mya")
+"""By the geologists' convention these count back from the present."""
+
+
+def holds_ages(time: xr.DataArray) -> bool:
+    """Whether a numeric time coordinate counts back from the present, as in "years BP".
+
+    Mostly negative ages, which some models write, already rise with time.
+    """
+    units = str(time.attrs.get("units", "")).strip()
+    if time.dtype.kind not in "iuf" or " since " in units or not np.median(time.values) > 0:
+        return False
+    is_long_age = is_named_age(time) and units.lower().startswith(("ky", "my"))
+    says_so = _BEFORE_PRESENT.search(f"{_description(time)} {units}".replace("_", " "))
+    return bool(says_so or is_long_age or units in _AGE_UNITS)
+
+
+def is_named_age(time: xr.DataArray) -> bool:
+    return bool(re.search(r"\bages?\b", _description(time), re.IGNORECASE))
+
+
+def _description(time: xr.DataArray) -> str:
+    return f"{time.name} {time.attrs.get('long_name', '')}".replace("_", " ")
+
 
 class Reading(NamedTuple):
-    """The first fields of a ``TimeCodec``."""
+    """Numeric stamps as ``TimeCodec`` holds them. It describes the fields."""
 
     numbers: Array
     labels: Callable[[Array], Any]
@@ -43,6 +69,7 @@ class Reading(NamedTuple):
 
 
 def read_numbers(values: Array, attrs: dict[Any, Any]) -> Reading:
+    """Read numeric stamps by their ``units``, or as dates if they look like 199012."""
     numbers = values.astype(float)
 
     def typed(result: Array) -> Array:

@@ -72,9 +72,10 @@ class TimePlan:
 
     @cached_property
     def pairs(self) -> tuple[Array, Array] | None:
-        return (
-            difference_pairs(self.time_axis, self.period) if self.seasonal == "difference" else None
-        )
+        """For seasonal differences, the positions of the later steps and of the earlier ones."""
+        if self.seasonal != "difference":
+            return None
+        return difference_pairs(self.time_axis, self.period)
 
     @property
     def covered(self) -> Array:
@@ -101,17 +102,16 @@ class TimePlan:
         return self.detrend or self.seasonal is not None
 
     def regressors(self, step_numbers: Array) -> Regressors:
+        """What the climatology and the trend need to know of each step."""
         season = np.zeros(len(step_numbers), int)
         if groups := self._groups:
             season = groups.index(step_numbers)
             if np.any(season < 0):
                 raise _no_climatology(groups, step_numbers[season < 0])
-        if (
-            self.seasons
-            and self.smoothing
-            and np.any(far := self._stamped.beyond_reach(step_numbers))
-        ):
-            raise _no_climatology(self.seasons, step_numbers[far])
+        if self.seasons and self.smoothing:
+            far = self._stamped.beyond_reach(step_numbers)
+            if far.any():
+                raise _no_climatology(self.seasons, step_numbers[far])
         centre = (self.time_axis.step_numbers[0] + self.time_axis.step_numbers[-1]) / 2
         angle = year_angle(self.time_axis, step_numbers) if self.smoothing else None
         return Regressors(season, (step_numbers - centre) * bool(self.detrend), angle)
@@ -137,21 +137,22 @@ class TimePlan:
         )
 
     def lacks_climatology(self, step_numbers: Array) -> Array:
-        """Which ticks are in a season whose normal is unknown, as it held no data."""
+        """Which steps are in a season whose normal is unknown, as it held no data."""
         lacking = np.zeros(len(step_numbers), bool)
         if groups := self._groups:
             lacking = ~np.isin(groups.index(step_numbers), self._groups_with_data)
         return lacking | self._observed.beyond_reach(step_numbers) if self.smoothing else lacking
 
     def in_season(self, step_numbers: Array) -> Array:
-        """Which ticks are in a part of the year, the week and the day that the record observes."""
+        """Which steps are in a part of the year, the week and the day that the record observes."""
         return ~(self.lacks_climatology(step_numbers) | self._observed.out_of_season(step_numbers))
 
     def before(self, step_numbers: Array) -> Array:
+        """The steps one seasonal period earlier."""
         return one_period_before(self.time_axis, step_numbers, self.period)
 
     def latest_before(self, step_numbers: Array, known: Array) -> Array:
-        """The position among ``known`` of the step a whole number of periods before each tick.
+        """The position among ``known`` of the step a whole number of periods before each step.
 
         That is one period, unless the record lacks that step. -1 where it has none.
         """
@@ -163,13 +164,14 @@ class TimePlan:
 
     def last_period(self, known: Array) -> Array:
         """The positions of the steps that the differences after ``known`` start from."""
-        coming = (
-            known[-1] + 1 + np.arange(int(1.01 * period_in_steps(self.time_axis, self.period)) + 1)
-        )
+        # One percent more than a period leaves room for a leap day.
+        count = int(1.01 * period_in_steps(self.time_axis, self.period)) + 1
+        coming = known[-1] + 1 + np.arange(count)
         found = self.latest_before(coming[self.before(coming) <= known[-1]], known)
         return np.unique(found[found >= 0])
 
     def check_enough(self, lags: Lags, time: xr.DataArray) -> None:
+        """Raise unless enough steps follow one another to estimate lagged covariances."""
         pairs = len(lags.pairs(1)[0])
         if len(lags) < lags.order + 3:
             raise InputError(

@@ -34,8 +34,9 @@ def period_in_steps(time_axis: TimeAxis, period: int | None) -> int:
 
 
 def one_period_before(time_axis: TimeAxis, step_numbers: Array, period: int | None) -> Array:
-    """Daily and finer data follow the calendar, so that leap years do not shift the dates.
+    """The number of the step one seasonal period before each.
 
+    Daily and finer data follow the calendar, so that leap years do not shift the dates.
     Business days go back 52 weeks, as the same date may be a weekend.
     """
     calendar = time_axis.codec.calendar
@@ -83,7 +84,7 @@ class Seasons:
         by: SeasonKind | None = None,
         smooth: bool = False,
     ) -> Seasons:
-        """Plain means need two cycles. ``smooth`` ones need just over one."""
+        """The seasons of a record. It needs two cycles, or just over one if ``smooth``."""
         kind = _checked(by, time_axis, period) or _suggested(time_axis, period, smooth)
         steps = time_axis.steps_per_day if kind == "hour" else period_in_steps(time_axis, period)
         seasons = cls(time_axis, kind, steps, np.empty(0), period is None)
@@ -128,13 +129,15 @@ class Seasons:
         if self.kind in ("month", "hour") or calendar is None or not self.yearly:
             length = {"month": 12, "hour": 24}.get(self.kind, self.period)
             return 2 * np.pi * labels / length, hours
-        index = locate(self.label(self.time_axis.step_numbers), labels)
+        steps = self.time_axis.step_numbers
+        index = locate(self.label(steps), labels)
         turns = np.zeros(len(labels), complex)
-        np.add.at(turns, index[index >= 0], np.exp(1j * year_angle(self.time_axis))[index >= 0])
+        own = np.exp(1j * year_angle(self.time_axis, steps))
+        np.add.at(turns, index[index >= 0], own[index >= 0])
         return np.angle(turns), hours
 
     def index(self, step_numbers: Array) -> Array:
-        """The position of each tick's season among ``labels``, or -1 for one never seen."""
+        """The position of each step's season among ``labels``, or -1 for one never seen."""
         labels = self.label(step_numbers)
         found = locate(labels, self.labels)
         # Leap years move a record's first or last date to a day of the year not seen before.
@@ -150,21 +153,13 @@ def local_times(time_axis: TimeAxis, step_numbers: Array) -> Array:
     return time_axis.codec.wall_clock(seconds) if time_axis.steps_per_day > 1 else seconds
 
 
-def year_angle(time_axis: TimeAxis, step_numbers: Array | None = None) -> Array:
-    """The place in the year of the day of each tick, or of each step, in radians."""
-    calendar, step_numbers = (
-        time_axis.codec.calendar,
-        time_axis.step_numbers if step_numbers is None else step_numbers,
-    )
+def year_angle(time_axis: TimeAxis, step_numbers: Array) -> Array:
+    """The place in the year of each step's day, in radians."""
+    calendar = time_axis.codec.calendar
     if calendar is None:
         return 2 * np.pi * step_numbers / (time_axis.steps_per_year or np.inf)
-    return (
-        2
-        * np.pi
-        * (calendar.day_of_year(local_times(time_axis, step_numbers)) - 1)
-        * DAY
-        / calendar.year
-    )
+    day = calendar.day_of_year(local_times(time_axis, step_numbers))
+    return 2 * np.pi * (day - 1) * DAY / calendar.year
 
 
 def _checked(by: SeasonKind | None, time_axis: TimeAxis, period: int | None) -> SeasonKind | None:

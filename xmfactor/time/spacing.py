@@ -19,7 +19,7 @@ _MONTH_JITTER = 6 * DAY
 _CLOCK_CHANGE = 3601.0
 """Stamps that differ by no more than summer time are in the same place."""
 _SLACK = 0.3
-"""Of a step: how far new stamps may lie from even steps. Under a half, to refuse other phases."""
+"""How far, in steps, new stamps may lie from the fit's. Tuned: halfway stamps must be refused."""
 _STAMP_RULES: tuple[Callable[[Array], Array], ...] = (
     np.zeros_like,
     lambda length: length,
@@ -32,7 +32,7 @@ _STAMP_RULES: tuple[Callable[[Array], Array], ...] = (
 
 @dataclass(frozen=True)
 class Spacing:
-    """Even steps: the times of known ticks, carried on to any other tick, and back."""
+    """Even steps: the times of known steps, carried on to any other step, and back."""
 
     calendar: Calendar | None
     numbers: Array
@@ -63,11 +63,11 @@ class Spacing:
         return min(float(np.ptp(self.numbers - self.step_numbers * step)) for step in steps)
 
     def position(self, numbers: Array) -> Array:
-        """Ticks, with a fraction for times that lie between steps."""
+        """Step numbers, with a fraction for times that lie between steps."""
         return _extend(numbers, self.numbers, self.step_numbers, 1 / self.step)
 
     def place(self, numbers: Array) -> Array | None:
-        """The ticks of other sorted stamps, or None if they are not on these steps."""
+        """The step numbers of other sorted stamps, or None if they are not on these steps."""
         step_numbers = self._whole(numbers)
         if step_numbers is None or np.any((gaps := np.diff(step_numbers)) <= 0):
             return None
@@ -90,7 +90,7 @@ class Spacing:
         return bool(np.all(apart <= min(_CLOCK_CHANGE, self.step / 10)))
 
     def numbers_at(self, step_numbers: Array) -> Array:
-        """The times of any ticks, placed within their periods as the known stamps are."""
+        """The times of any steps, placed within their periods as the known stamps are."""
         known = self.numbers
         numbers = _extend(step_numbers, self.step_numbers, known, self.step)
         if self.calendar is None or np.ptp(np.diff(known) / np.diff(self.step_numbers)) < 1e-6:
@@ -145,6 +145,27 @@ class Monthly(Spacing):
         # No slack: a year stamped in December is nearer to the next January than to its own.
         return _rounded(self.position(numbers), 0)
 
+    def place_by_period(self, numbers: Array) -> Array | None:
+        """As ``place``, where both sets of stamps mark calendar years, halves or quarters."""
+        ours, theirs = self._calendar_periods(self.numbers), self._calendar_periods(numbers)
+        if ours is None or theirs is None:
+            return None
+        return self.step_numbers[-1] + theirs - ours[-1]
+
+    def _calendar_periods(self, numbers: Array) -> Array | None:
+        """Number the calendar years, halves or quarters that the stamps stand for.
+
+        None unless all lie on the first day, all in the middle, or all on the last day of one.
+        Other stamps, such as 1 December, belong to periods like DJF that straddle two.
+        """
+        if 12 % self.months:
+            return None
+        periods = self.calendar.split(numbers)[0] // self.months
+        start, stop = (self.calendar.month_start((periods + i) * self.months) for i in (0, 1))
+        in_middle = np.abs(numbers - (start + stop) / 2) <= _MONTH_JITTER
+        marks = numbers - start < DAY, in_middle, stop - numbers <= DAY
+        return periods if any(mark.all() for mark in marks) else None
+
     def numbers_at(self, step_numbers: Array) -> Array:
         known, offset, length = self.calendar.split(self.numbers)
         months = known[-1] + (step_numbers - self.step_numbers[-1]) * self.months
@@ -168,7 +189,7 @@ class Timetabled(Spacing):
 
     table: Timetable
     origin: int
-    """The slot of tick 0."""
+    """The number that the timetable gives to step 0."""
 
     @cached_property
     def per_day(self) -> int:
@@ -195,11 +216,8 @@ class Timetabled(Spacing):
         # Stamps that drift through the periods belong to another calendar.
         allowed = self.table.misfit(self.numbers, self.origin + self.step_numbers)
         allowed = self.step * 2 if allowed > DAY else DAY
-        return (
-            step_numbers
-            if self.table.misfit(numbers, self.origin + step_numbers) <= allowed
-            else None
-        )
+        misfit = self.table.misfit(numbers, self.origin + step_numbers)
+        return step_numbers if misfit <= allowed else None
 
     def numbers_at(self, step_numbers: Array) -> Array:
         """Each stamp lies as far into its period as in known periods of the same length."""
@@ -241,11 +259,9 @@ def _monthly(numbers: Array, calendar: Calendar) -> Monthly | None:
         whole = drift <= _MONTH_JITTER or np.mean(np.diff(months) == 1) > 0.8
     stride = int(np.gcd.reduce(np.diff(months)))
     step_numbers = (months - months[0]) // stride
-    return (
-        Monthly(calendar, numbers, step_numbers, stride * calendar.year / 12, stride)
-        if whole
-        else None
-    )
+    if not whole:
+        return None
+    return Monthly(calendar, numbers, step_numbers, stride * calendar.year / 12, stride)
 
 
 def _on_working_days(monthly: Monthly) -> Monthly:

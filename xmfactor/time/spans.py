@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError
+from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
+from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
 from xmfactor.time.codec import TimeCodec, codec_of
+from xmfactor.time.numeric import holds_ages
 
 BasePeriod = slice | tuple[Any, Any] | None
 
@@ -28,6 +30,10 @@ def within(time: xr.DataArray, first: object, last: object, middles: Array | Non
     number is a year. Dates are compared with the ``middles`` of the steps, if given.
     """
     codec, inside = codec_of(time), np.ones(time.size, bool)
+    ages = [_own_label(time, codec, end) for end in (first, last)] if holds_ages(time) else []
+    if ages and None not in ages:
+        # The earlier end has the greater age, so either order is accepted.
+        first, last = np.sort(np.array(ages, float))
     for end, is_first in ((first, True), (last, False)):
         if end is None:
             continue
@@ -42,6 +48,15 @@ def within(time: xr.DataArray, first: object, last: object, middles: Array | Non
         seconds = np.round(codec.wall_clock(codec.numbers if middles is None else middles), 2)
         inside &= seconds >= span[0] if is_first else seconds < span[1]
     return inside
+
+
+def base_steps(time: xr.DataArray, time_axis: TimeAxis, base: BasePeriod) -> Array:
+    """The positions of the steps that lie in the base period."""
+    ends = (base.start, base.stop) if isinstance(base, slice) else base
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise InputTypeError(f"base must be like ('1991', '2020'), not {base!r}.")
+    middles = None if time_axis.edges is None else time_axis.middles_at(time_axis.step_numbers)
+    return np.flatnonzero(within(time, ends[0], ends[1], middles))
 
 
 def _own_label(time: xr.DataArray, codec: TimeCodec, end: object) -> object:
