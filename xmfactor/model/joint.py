@@ -62,11 +62,7 @@ class Part:
 
 def anomaly_size(state: FitState) -> float:
     """The root of the summed variances of the weighted cells."""
-    if "anomaly_deviation" in state.arrays:
-        return _norm(state.arrays["anomaly_deviation"])
-    # Files of format 1 hold only the two parts of the anomaly.
-    factors = state.known_factors()[0]
-    return _norm(np.append(state.arrays["residual_deviation"], factors / np.sqrt(len(factors))))
+    return _norm(state.arrays["anomaly_deviation"])
 
 
 def _norm(values: Array) -> float:

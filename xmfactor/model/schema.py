@@ -72,4 +72,23 @@ DIAGNOSTICS: dict[str, Entry] = {
     "path_rejected": Entry(("path_step",), "the test found serial dependence", None),
     "loading_change": Entry(("iteration",), "distance that the loadings moved"),
 }
-SCHEMA = MODEL | MEMORY | DIAGNOSTICS
+
+
+def _regression(prefix: str) -> dict[str, Entry]:
+    """The sums behind the maps of modes: see ``model/regression.py``."""
+    series, half = f"{prefix}series_number", f"{prefix}half_series"
+    term, cell = f"{prefix}gap_term", f"{prefix}gap_cell"
+    entries = {
+        "series": Entry(("member", "time", series), "principal components of the factors"),
+        "size": Entry((), "root of the anomalies' sum of squares", "factor"),
+        "products": Entry((series, *CELLS), "sums of each component times the anomaly"),
+        "halves": Entry((half, f"{half}_2"), "products of the maps of the record's two halves"),
+        "gap_position": Entry((cell,), "place of the cells with gaps, counted along the rows"),
+        "gap_sums": Entry((term, cell), "sums over the observed steps of those cells"),
+    }
+    return {f"{prefix}{name}": entry._replace(optional=True) for name, entry in entries.items()}
+
+
+REGRESSION = _regression("regression_") | _regression("joint_regression_")
+
+SCHEMA = MODEL | MEMORY | REGRESSION | DIAGNOSTICS

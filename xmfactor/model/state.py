@@ -23,7 +23,10 @@ from xmfactor.time.plan import TimePlan
 
 @dataclass(frozen=True)
 class Settings:
-    """A setting that older files lack has a default, which says what those files mean."""
+    """How a fit was made, and what it chose. Each is an attribute of the saved file.
+
+    A setting that older files lack has a default, which says what those files mean.
+    """
 
     method: str
     lags: int
@@ -46,7 +49,6 @@ class Settings:
     converged: bool
     iterations: int
     noise_rank_reason: str = ""
-    """Empty in files of format 1."""
     time_rules: int = 1
     """The edition of the rules that turn stamps into steps and seasons: see ``time/axis.py``."""
     rank_at_cap: bool = False
@@ -69,6 +71,14 @@ def shared_out(explained: float, loadings: Pair, factors: Array, observed: Array
 
 @dataclass(frozen=True)
 class FitState:
+    """All that is known of one fitted field, and all that is saved.
+
+    Attributes:
+        input_frame: The labels of the field as it was given.
+        settings: How the fit was made.
+        arrays: Read-only arrays, under the names of ``schema.SCHEMA``.
+    """
+
     input_frame: Frame
     settings: Settings
     arrays: Mapping[str, Array]
@@ -82,6 +92,7 @@ class FitState:
         return FitState, (self.input_frame, self.settings, self.arrays)
 
     def updated(self, arrays: Mapping[str, Array], **settings: Any) -> FitState:
+        """A copy with these arrays and settings added or replaced."""
         return FitState(
             self.input_frame, replace(self.settings, **settings), {**self.arrays, **arrays}
         )
@@ -99,6 +110,7 @@ class FitState:
         return self.input_frame.at(self.time_plan.covered)
 
     def pair(self, name: str) -> Pair:
+        """The rows' array and the columns'. In ``name``, ``@`` stands for "row" or "col"."""
         return self.arrays[name.replace("@", "row")], self.arrays[name.replace("@", "col")]
 
     @property

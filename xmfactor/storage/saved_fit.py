@@ -18,7 +18,7 @@ from xmfactor.prepare.labels import Frame
 from xmfactor.storage.checksum import checksum
 from xmfactor.storage.conventions import conforming, lacking_attrs
 from xmfactor.storage.coordinates import decoded, legal_names, restored, storable
-from xmfactor.storage.migrations import FORMAT_VERSION, Layout, migrated
+from xmfactor.storage.migrations import FORMAT_VERSION, Layout, migrated, migrated_layout
 from xmfactor.storage.replacing import PathLike
 
 VERSION = "xmfactor_format_version"
@@ -125,12 +125,12 @@ def from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
     """Undo ``to_dataset``, for what was read from ``path``."""
     version = check_version(dataset, path)
     try:
-        layout = migrated(json.loads(dataset.attrs[_LAYOUT]), int(version))
+        layout = migrated_layout(json.loads(dataset.attrs[_LAYOUT]), int(version))
         dataset = _decoded(dataset, layout)
         checked = layout["checked"]
         if checked is not None and dataset.attrs.get(CHECKSUM) != checksum(dataset, checked):
             raise ValueError("its checksum does not match")
-        return _state(dataset, layout)
+        return migrated(_state(dataset, layout))
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
 
