@@ -1,0 +1,1 @@
+"""Seasonal outlooks of another quantity, from the modes of a fit."""
