@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
+from xmfactor.api.base import Fit
 from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
@@ -15,7 +16,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Holder:
+class Holder(Fit):
     """``state`` and ``source`` are for the package's own layers, and may change in any release."""
 
     state: FitState

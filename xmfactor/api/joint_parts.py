@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from xmfactor.api.base import Fit
 from xmfactor.errors import InputError, suggestion
 from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
@@ -15,7 +16,7 @@ from xmfactor.prepare.layers import stacked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointHolder:
+class JointHolder(Fit):
     """``joint`` and ``sources`` are for the package's own layers, and may change in any release."""
 
     joint: Joint
