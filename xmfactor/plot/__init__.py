@@ -1,7 +1,15 @@
-"""Figures of a fit and of a backtest. Matplotlib is imported only when one is drawn."""
+"""Figures of fits, regressions, outlooks and backtests. Matplotlib is imported only to draw."""
 
-from xmfactor.plot.joint_plots import JointPlots
-from xmfactor.plot.methods import FitPlots
-from xmfactor.plot.skill import backtest, skill_map
+from xmfactor.plot.methods import FitPlots, JointPlots
+from xmfactor.plot.outlooks import outlook, regression
+from xmfactor.plot.scores import backtest, reliability, skill_map
 
-__all__ = ["FitPlots", "JointPlots", "backtest", "skill_map"]
+__all__ = [
+    "FitPlots",
+    "JointPlots",
+    "backtest",
+    "outlook",
+    "regression",
+    "reliability",
+    "skill_map",
+]

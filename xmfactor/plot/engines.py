@@ -1,4 +1,7 @@
-"""Layout and ticks that subclass matplotlib's. Import this only when drawing."""
+"""Subclasses of matplotlib's layout engine and tick locator.
+
+They are apart from ``canvas`` as they need matplotlib at import, and xmfactor must not.
+"""
 
 from __future__ import annotations
 

@@ -1,24 +1,24 @@
-"""The factors one by one: their patterns, series and spectra."""
+"""Figures of the factors one by one: their patterns, series, spectra and loadings."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError, check_count
+from xmfactor.model.loadings import loading_errors
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
-from xmfactor.plot import canvas
-from xmfactor.plot.canvas import BLUE, GREY, WIDTH, Panels, Target
-from xmfactor.plot.pictures import Picture
+from xmfactor.plot import canvas, grids, maps
+from xmfactor.plot.canvas import BLUE, GREY, WIDTH, Target
+from xmfactor.plot.maps import Colours
 from xmfactor.plot.timeline import Timeline
 from xmfactor.report.findings import percent
-from xmfactor.report.summary import leading_factors
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY
 
@@ -29,45 +29,17 @@ if TYPE_CHECKING:
 Selection: TypeAlias = int | tuple[int, int] | Sequence[tuple[int, int]]
 """So many leading factors, or the ``(row_factor, col_factor)`` labels of one or several."""
 
-
-@dataclass(frozen=True)
-class Factor:
-    state: FitState
-    row: int
-    col: int
-
-    @property
-    def title(self) -> str:
-        share = self.state.arrays["explained_variance_ratio"][self.row, self.col]
-        return f"({self.row + 1}, {self.col + 1}): {percent(share)} of variance"
-
-    @property
-    def runs(self) -> Array:
-        """(member, step)"""
-        return self.state.arrays["factors"][:, :, self.row, self.col]
-
-    @property
-    def deviation(self) -> float:
-        return float(np.nanstd(self.runs))
-
-    def draw_pattern(self, ax: Axes, picture: Picture) -> None:
-        # One map at a time: all of a large grid's patterns together may not fit in memory.
-        rows, cols = self.state.loadings
-        outer = np.outer(rows[:, self.row], cols[:, self.col]) * self.deviation
-        picture.show(ax, self.state.climatology.unscale(outer))
-        canvas.entitle(ax, self.title)
-
-    def draw_series(self, ax: Axes, timeline: Timeline, unit: float, label: str) -> None:
-        timeline.draw(ax, self.state.time_plan.step_numbers, self.runs / unit, BLUE)
-        canvas.zero_line(ax)
-        timeline.dress(ax)
-        canvas.label_y(ax, label)
+SIDES = {"row": "row", "col": "column"}
+_MOST_PANELS = 8
+"""Loadings of a higher rank are drawn as a heat map."""
 
 
-def select(state: FitState, selection: Selection) -> list[Factor]:
+def _select(state: FitState, selection: Selection) -> list[tuple[int, int]]:
+    """The row and column of each chosen factor, counted from 0."""
     if isinstance(selection, Integral):
-        leading = leading_factors(state, check_count("factors", selection))
-        return [Factor(state, row - 1, col - 1) for row, col, *_ in leading]
+        shares = state.arrays["explained_variance_ratio"]
+        leading = np.argsort(-shares, axis=None, kind="stable")[: check_count("factors", selection)]
+        return [divmod(int(index), state.rank[1]) for index in leading]
     labels = np.atleast_2d(np.array(selection, object))
     if labels.shape[1:] != (2,) or not all(isinstance(n, Integral) for n in labels.flat):
         raise InputTypeError(
@@ -79,21 +51,25 @@ def select(state: FitState, selection: Selection) -> list[Factor]:
                 f"There is no factor ({row}, {col}): labels run from (1, 1) to the rank, "
                 f"{state.rank}."
             )
-    return [Factor(state, row - 1, col - 1) for row, col in labels]
+    return [(row - 1, col - 1) for row, col in labels]
 
 
 def subject(state: FitState) -> str:
-    """What was modelled."""
+    """What was modelled, for a title."""
     kinds = {"anomaly": " (anomalies)", "difference": " (seasonal differences)", None: ""}
     return f"{state.frame.title}{kinds[state.settings.seasonal]}"
 
 
 def no_factors(state: FitState, ax: Target) -> Figure:
-    return canvas.notice(
-        f"The rank is (0, 0): {state.frame.title} has no factors to draw. "
-        f"{state.settings.rank_reason}",
-        ax,
-    )
+    reason = state.settings.rank_reason
+    text = f"The rank is (0, 0): {state.frame.title} has no factors to draw. {reason}"
+    return canvas.notice(text, ax)
+
+
+def on_grid(state: FitState, values: Array) -> xr.DataArray:
+    """``(panel, row, column)`` values on the fit's grid, arranged for drawing."""
+    field = state.frame.label(values, ("panel", "row", "col"), None, {})
+    return grids.arrange(field, field.dims[1:])
 
 
 def _heading(state: FitState, what: str, shown: int) -> str:
@@ -102,77 +78,112 @@ def _heading(state: FitState, what: str, shown: int) -> str:
     return f"{what} of {subject(state)}{part}"
 
 
-def maps_beside_series(picture: Picture, count: int, title: str, ax: Target) -> Panels:
+def _title(state: FitState, row: int, col: int) -> str:
+    share = state.arrays["explained_variance_ratio"][row, col]
+    return f"({row + 1}, {col + 1}): {percent(share)} of variance"
+
+
+def _patterns(state: FitState, chosen: list[tuple[int, int]]) -> xr.DataArray:
+    """Those of ``fit.patterns()`` that are chosen: all of a large grid's may not fit in memory."""
+    (rows, cols), deviations = state.loadings, state.known_factors()[0].std(axis=0)
+    products = [np.outer(rows[:, i], cols[:, j]) * deviations[i, j] for i, j in chosen]
+    return on_grid(state, state.climatology.unscale(np.array(products)))
+
+
+def maps_beside_series(
+    ax: Target, field: xr.DataArray, projection: Any, count: int, title: str
+) -> list[Axes]:
     """``count`` rows, each a panel for a map and then one for a series."""
     if ax is not None:
-        return Panels.given(ax, 2 * count)
-    height = picture.panel_height(3.6)
-    width = min(3.6, (height - 0.45) / picture.shape)
-    figure = canvas.new_figure(WIDTH, count * height + 0.5 + picture.label_room, title)
-    axes = figure.subplots(count, 2, squeeze=False, width_ratios=(width, 6.9 - width))
-    axes[:, 0] = [picture.place(panel) for panel in axes[:, 0]]
-    return Panels(figure, list(axes.flat), list(axes[:-1, int(picture.own_scale) :].flat))
+        return maps.given_maps(ax, 2 * count, projection)
+    height = maps.panel_height(field, projection, 3.6)
+    width = min(3.6, (height - 0.45) / maps.aspect(field, projection))
+    figure = canvas.new_figure(WIDTH, count * height + 0.5 + maps.label_room(field), title)
+    cells = figure.add_gridspec(count, 2, width_ratios=(width, 6.9 - width))
+    axes = []
+    for row in range(count):
+        axes += [maps.add_map(cells[row, 0], field, projection), figure.add_subplot(cells[row, 1])]
+    return axes
 
 
-def overview(state: FitState, chosen: list[Factor], picture: Picture) -> Figure:
-    title, timeline = _heading(state, "Patterns and factors", len(chosen)), Timeline.of(state)
-    panels = maps_beside_series(picture, len(chosen), title, None)
-    for factor, left, right in zip(chosen, panels.axes[::2], panels.axes[1::2], strict=True):
-        factor.draw_pattern(left, picture)
-        factor.draw_series(right, timeline, factor.deviation or 1, "factor [s.d.]")
-    return panels.finish()
+def overview(state: FitState, factors: Selection, projection: Any, cmap: Colours) -> Figure:
+    if state.rank == (0, 0):
+        return no_factors(state, None)
+    chosen, colours = _select(state, factors), maps.colour_map(cmap, state.frame)
+    fields, title = _patterns(state, chosen), _heading(state, "Patterns and factors", len(chosen))
+    axes = maps_beside_series(None, fields, projection, len(chosen), title)
+    for (row, col), field, left, right in zip(chosen, fields, axes[::2], axes[1::2], strict=True):
+        maps.draw_map(left, field, canvas.per_deviation(state.frame.attrs), colours)
+        canvas.entitle(left, _title(state, row, col))
+        runs = state.arrays["factors"][:, :, row, col]
+        standardized, steps = runs / (np.nanstd(runs) or 1), state.time_plan.step_numbers
+        Timeline.of(state).draw_index(right, steps, standardized, "factor [s.d.]")
+    return canvas.finish(axes, None)
 
 
-def patterns(state: FitState, chosen: list[Factor], ax: Target, picture: Picture) -> Figure:
-    columns = min(len(chosen), 2 if picture.is_wide or len(chosen) == 4 else 3)
-    width = WIDTH / max(columns, 1.5)
-    size = width, picture.panel_height(width - 1.3) + picture.label_room * columns / len(chosen)
-    panels = Panels.grid(ax, len(chosen), columns, size, _heading(state, "Patterns", len(chosen)))
-    for factor, panel in zip(chosen, panels.axes, strict=True):
-        factor.draw_pattern(picture.place(panel) if ax is None else panel, picture)
-    return panels.figure if picture.own_scale else panels.finish()
+def patterns(
+    state: FitState, factors: Selection, projection: Any, cmap: Colours, ax: Target
+) -> Figure:
+    if state.rank == (0, 0):
+        return no_factors(state, ax)
+    chosen, colours = _select(state, factors), maps.colour_map(cmap, state.frame)
+    fields, title = _patterns(state, chosen), _heading(state, "Patterns", len(chosen))
+    axes = maps.map_panels(ax, fields, projection, len(chosen), title)
+    for factor, field, panel in zip(chosen, fields, axes, strict=True):
+        maps.draw_map(panel, field, canvas.per_deviation(state.frame.attrs), colours)
+        canvas.entitle(panel, _title(state, *factor))
+    return canvas.finish(axes, ax)
 
 
-def series(state: FitState, chosen: list[Factor], ax: Target) -> Figure:
-    columns = 1 if len(chosen) <= 4 else 2
-    title = _heading(state, "Factors", len(chosen))
-    panels = Panels.grid(ax, len(chosen), columns, (WIDTH / columns, 1.5), title)
-    timeline = Timeline.of(state)
+def series(state: FitState, factors: Selection, ax: Target) -> Figure:
+    if state.rank == (0, 0):
+        return no_factors(state, ax)
+    chosen = _select(state, factors)
+    columns, title = 1 if len(chosen) <= 4 else 2, _heading(state, "Factors", len(chosen))
+    axes = canvas.panels(ax, len(chosen), columns, (WIDTH / columns, 1.5), title)
     label = canvas.with_units("factor", canvas.units_of(state.units("factor")))
-    for factor, panel in zip(chosen, panels.axes, strict=True):
-        factor.draw_series(panel, timeline, 1, label)
-        canvas.entitle(panel, factor.title)
-    return panels.finish()
+    for (row, col), panel in zip(chosen, axes, strict=True):
+        runs = state.arrays["factors"][:, :, row, col]
+        Timeline.of(state).draw_index(panel, state.time_plan.step_numbers, runs, label)
+        canvas.entitle(panel, _title(state, row, col))
+    return canvas.finish(axes, ax)
 
 
-def spectra(state: FitState, chosen: list[Factor], ax: Target) -> Figure:
-    from matplotlib import ticker
-
+def spectra(state: FitState, factors: Selection, ax: Target) -> Figure:
+    if state.rank == (0, 0):
+        return no_factors(state, ax)
+    chosen = _select(state, factors)
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     title = _heading(state, "Spectra of the factors", len(chosen))
-    panels = Panels.grid(ax, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1), title)
+    axes = canvas.panels(ax, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1), title)
     known, lags = state.known_factors()
-    unit, steps = _time_unit(state.time_plan.time_axis)
-    for factor, panel in zip(chosen, panels.axes, strict=True):
-        values = known[:, factor.row, factor.col] / (factor.deviation or 1)
-        frequency, density, red = spectral_density(values, lags)
-        panel.loglog(frequency * steps, density / steps, color=BLUE, label="factor")
-        panel.loglog(frequency * steps, red / steps, "--", color=GREY, linewidth=1, label="AR(1)")
-        panel.margins(x=0)
-        low, high = panel.get_ylim()
-        # A white spectrum is flat, and a narrow axis would blow its scatter up into peaks.
-        widen = max(1, np.sqrt(30 * low / high))
-        panel.set_ylim(low / widen, high * widen)
-        if high < 100 * low:
-            panel.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(ticker.NullFormatter())
-        panel.set(xlabel=f"frequency [cycles per {unit}]", ylabel=f"density [s.d.² {unit}]")
-        canvas.open_frame(panel)
-        canvas.entitle(panel, factor.title)
-    panels.axes[0].legend(fontsize="small", frameon=False)
-    return panels.finish()
+    for (row, col), panel in zip(chosen, axes, strict=True):
+        values = known[:, row, col]
+        _draw_spectrum(panel, values / (values.std() or 1), lags, state.time_plan.time_axis)
+        canvas.entitle(panel, _title(state, row, col))
+    canvas.legend(axes[0])
+    return canvas.finish(axes, ax)
+
+
+def _draw_spectrum(ax: Axes, values: Array, lags: Lags, time_axis: TimeAxis) -> None:
+    from matplotlib import ticker
+
+    unit, steps = _time_unit(time_axis)
+    frequency, density, red = spectral_density(values, lags)
+    ax.loglog(frequency * steps, density / steps, color=BLUE, label="factor")
+    ax.loglog(frequency * steps, red / steps, "--", color=GREY, linewidth=1, label="AR(1)")
+    ax.margins(x=0)
+    low, high = ax.get_ylim()
+    # A white spectrum is flat, and a narrow axis would blow its scatter up into peaks.
+    widen = max(1, np.sqrt(30 * low / high))
+    ax.set_ylim(low / widen, high * widen)
+    if high < 100 * low:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
+    ax.set(xlabel=f"frequency [cycles per {unit}]", ylabel=f"density [s.d.² {unit}]")
+    canvas.open_frame(ax)
 
 
 def _time_unit(time_axis: TimeAxis) -> tuple[str, float]:
@@ -209,3 +220,73 @@ def spectral_density(values: Array, lags: Lags) -> tuple[Array, Array, Array]:
     slope = covariance[0] / variance
     red = 2 * variance * (1 - slope**2) / (1 - 2 * slope * waves[:, 0] + slope**2)
     return frequency, density, red
+
+
+def loadings(state: FitState, sides: list[str], kind: str, level: float, ax: Target) -> Figure:
+    if state.rank == (0, 0):
+        return no_factors(state, ax)
+    tables = [_loading_table(state, side, level) for side in sides]
+    ranks, title = [table.y.size for table in tables], f"Loadings of {subject(state)}"
+    room = 0.6 + max(grids.label_room(table.x) for table in tables)
+    if kind == "heatmap" or (kind == "auto" and max(ranks) > _MOST_PANELS):
+        axes = _columns(ax, [1] * len(sides), min(1.2 + 0.25 * max(ranks), 6) + room, title)
+        for table, panel in zip(tables, axes, strict=True):
+            limits = maps.centred(table.loading)
+            painted = maps.paint(panel, table.loading, maps.colour_map(None), limits, fill=True)
+            maps.colour_bar(panel, painted, "loading")
+        return canvas.finish(axes, ax)
+    title += f", with {canvas.level_text(level)} intervals"
+    axes = _columns(ax, ranks, max(1.2 * max(ranks), 2) + room, title)
+    each = (table.sel(y=number) for table in tables for number in table.y.values)
+    for factor, panel in zip(each, axes, strict=True):
+        _draw_loadings(panel, factor, kind)
+    return canvas.finish(axes, ax)
+
+
+def _loading_table(state: FitState, side: str, level: float) -> xr.Dataset:
+    """One side's loadings and half-widths of their intervals, NaN for a wholly masked line."""
+    frame, values = state.frame, state.arrays[f"{side}_loadings"]
+    seen = np.asarray(state.climatology.observed.any(axis=int(side == "row")))
+    values = np.where(seen[:, None], values, np.nan)
+    upper = loading_errors(state, level, True)[frame.own(f"{side}_upper")].values
+    dim = frame.dim(side)
+    line = xr.DataArray(seen, dims=dim).assign_coords(
+        {name: c for name, c in frame.coords.variables.items() if c.dims == (dim,)}
+    )
+    order, x = grids.axis_of(line, dim)
+    attrs = {"long_name": f"{SIDES[side]} factor", "positive": "down"}
+    variables = {
+        "loading": (("y", "x"), values[order].T),
+        "margin": (("y", "x"), (upper - values)[order].T),
+        "unresolved": ("y", state.arrays[f"{side}_unresolved"]),
+    }
+    return xr.Dataset(
+        variables, {"x": ("x", *x), "y": ("y", 1 + np.arange(upper.shape[-1]), attrs)}
+    )
+
+
+def _columns(ax: Target, counts: list[int], height: float, title: str) -> list[Axes]:
+    """Columns of equal height, each with its own number of panels."""
+    if ax is not None:
+        return canvas.given_panels(ax, sum(counts))
+    figure = canvas.new_figure(WIDTH if counts[1:] else 0.65 * WIDTH, height, title)
+    outer = figure.add_gridspec(1, len(counts))
+    stacks = [outer[column].subgridspec(count, 1) for column, count in enumerate(counts)]
+    return [figure.add_subplot(stack[row]) for stack in stacks for row in range(stack.nrows)]
+
+
+def _draw_loadings(ax: Axes, factor: xr.Dataset, kind: str) -> None:
+    x, values, margin = grids.positions(factor.x), factor.loading.values, factor.margin.values
+    if kind == "bar" or (kind == "auto" and (grids.has_labels(factor.x) or len(x) == 1)):
+        seen, width = np.isfinite(values), 0.8 * np.diff(grids.edges(factor.x)).min()
+        whiskers = {"linewidth": 0.8}
+        ax.bar(x[seen], values[seen], width, yerr=margin[seen], error_kw=whiskers, color="#7fa9d6")
+    else:
+        ax.fill_between(x, values - margin, values + margin, color=BLUE, alpha=0.25, lw=0)
+        ax.plot(x, values, color=BLUE, marker="." if len(x) <= 40 else "", markersize=4)
+    canvas.zero_line(ax)
+    canvas.open_frame(ax)
+    grids.label_axis(ax, "x", factor.x)
+    ax.set_ylabel("loading")
+    caution = " (not well separated)" if factor.unresolved else ""
+    canvas.entitle(ax, f"{factor.y.long_name} {factor.y.item()}{caution}")

@@ -5,16 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from xmfactor.estimate.rank.trail import PathStep
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Rank
-from xmfactor.plot import canvas
-from xmfactor.plot.canvas import BLUE, GREY, ORANGE, WIDTH, Panels, Target
-from xmfactor.plot.factors import subject
-from xmfactor.plot.grid import Colours, Grid, colour_bar
-from xmfactor.plot.loadings import WORDS
-from xmfactor.plot.ruler import Ruler
+from xmfactor.plot import canvas, maps
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE, WIDTH, Target
+from xmfactor.plot.factors import SIDES, subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,13 +44,13 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
     noise_rank = state.settings.noise_rank
     count = count or max(12, max(*state.rank, *noise_rank) + 4)
     matrices = [("M", "eigenvalues", "rank", state.rank)]
-    if any(np.isfinite(_spectrum(state, f"{s}_noise_eigenvalues", count)).any() for s in WORDS):
+    if any(np.isfinite(_spectrum(state, f"{s}_noise_eigenvalues", count)).any() for s in SIDES):
         matrices.append(("S", "noise_eigenvalues", "noise rank", noise_rank))
     title = f"Eigenvalues for {subject(state)}"
-    panels = Panels.grid(ax, 4 * len(matrices), 2, (WIDTH / 2, 1.9), title)
-    blocks = np.array(panels.axes, object).reshape(-1, 2, 2)
+    axes = canvas.panels(ax, 4 * len(matrices), 2, (WIDTH / 2, 1.9), title)
+    blocks = np.array(axes, object).reshape(-1, 2, 2)
     for (letter, name, what, rank), block in zip(matrices, blocks, strict=True):
-        for index, (side, word) in enumerate(WORDS.items()):
+        for index, (side, word) in enumerate(SIDES.items()):
             top, bottom = block[:, index]
             curves = {letter: _spectrum(state, f"{side}_{name}", count)}
             projected = _spectrum(state, f"{side}_projected_eigenvalues", count)
@@ -63,9 +61,9 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
             for panel in (top, bottom):
                 chosen = f"{what} {rank[index]}"
                 panel.axvline(rank[index] + 0.5, color=ORANGE, linestyle="--", lw=1, label=chosen)
-            top.legend(fontsize="small", frameon=False)
+            canvas.legend(top)
             canvas.entitle(top, f"{letter} of the {word}s ({state.frame.dim(side)})")
-    return panels.finish()
+    return canvas.finish(axes, ax)
 
 
 def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) -> None:
@@ -73,12 +71,7 @@ def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) ->
 
     for (label, values), color, marker in zip(curves.items(), (BLUE, GREY), "os", strict=False):
         number = np.arange(1, len(values) + 1)
-        style: dict[str, Any] = {
-            "color": color,
-            "marker": marker,
-            "markersize": 3.5,
-            "linewidth": 1,
-        }
+        style: dict[str, Any] = {"color": color, "marker": marker, "markersize": 3.5, "lw": 1}
         top.plot(number, values, label=label, **style)
         bottom.plot(number[:-1], values[1:] / values[:-1], **style)
     if any(np.isfinite(values).any() for values in curves.values()):
@@ -103,8 +96,8 @@ def rank_path(state: FitState, ax: Target) -> Figure:
             ax,
         )
     title = f"Rank {state.rank} for {subject(state)}"
-    panels = Panels.grid(ax, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2), title)
-    for (stage, steps), panel in zip(stages.items(), panels.axes, strict=True):
+    axes = canvas.panels(ax, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2), title)
+    for (stage, steps), panel in zip(stages.items(), axes, strict=True):
         chosen = settings.initial_rank if stage == "initial" else state.rank
         # Files of format 1 hold tests for the scale-free rule, and later ones its scores.
         if stage == "forecast" or np.isnan(steps[0].p_value):
@@ -112,12 +105,10 @@ def rank_path(state: FitState, ax: Target) -> Figure:
         else:
             _draw_tests(panel, stage, steps, chosen)
         below = 0.5, -0.5 / canvas.inches(panel)[1]
-        panel.legend(
-            loc="upper center", bbox_to_anchor=below, ncols=2, fontsize="small", frameon=False
-        )
+        canvas.legend(panel, loc="upper center", bbox_to_anchor=below, ncols=2)
         canvas.label_x(panel, f"column rank ({state.frame.dims.col})")
         canvas.label_y(panel, f"row rank ({state.frame.dims.row})")
-    return panels.finish()
+    return canvas.finish(axes, ax)
 
 
 def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
@@ -128,9 +119,10 @@ def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> N
     skill = np.full(shape, np.nan)
     for step in steps:
         skill[step.row_rank - 1, step.col_rank - 1] = factor * step.statistic
-    rows, cols = (Ruler.sorted("index", "", np.arange(1, size + 1)) for size in shape)
-    mesh = Grid.rectilinear(rows, cols).draw(ax, skill, Colours.spanning(skill), fill=True)
-    colour_bar(ax, mesh, label)
+    table = xr.DataArray(skill, {"y": 1 + np.arange(shape[0]), "x": 1 + np.arange(shape[1])})
+    limits, diverging = maps.spanning(skill)
+    mesh = maps.paint(ax, table, maps.colour_map(None, None, diverging), limits, fill=True)
+    maps.colour_bar(ax, mesh, label)
     canvas.entitle(ax, title)
     box = Rectangle((chosen[1] - 0.5, chosen[0] - 0.5), 1, 1, label=f"chosen: {chosen}")
     box.set(fill=False, edgecolor=ORANGE, linewidth=2.5)
@@ -138,7 +130,7 @@ def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> N
     box.set_visible(chosen != (0, 0))
     if max(shape) > _MOST_ANNOTATED + 2:
         return
-    ax.set(xticks=cols.positions, yticks=rows.positions)
+    ax.set(xticks=table.x, yticks=table.y)
     for step in steps:
         value = factor * step.statistic
         is_dark = np.dot(mesh.to_rgba(np.array([value]))[0, :3], (0.3, 0.59, 0.11)) < 0.5
@@ -157,7 +149,7 @@ def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> No
     if stage != "scale-free":
         path = np.array([(step.col_rank, step.row_rank) for step in steps])
         ax.plot(*path.T, color="0.75", linewidth=1, zorder=1)
-    # A rank may be tested more than once, and the last test is the one that stood.
+    # A rank may be tested more than once, and the last test is the one that counts.
     last = {(step.col_rank, step.row_rank): step for step in steps}
     for rejected, outcome in zip((True, False), outcomes, strict=True):
         if points := [point for point, step in last.items() if step.rejected == rejected]:

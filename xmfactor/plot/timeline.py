@@ -9,7 +9,16 @@ import numpy as np
 
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
-from xmfactor.plot.canvas import inches, label_x, open_frame, units_of, with_units
+from xmfactor.plot.canvas import (
+    BLUE,
+    inches,
+    label_x,
+    label_y,
+    open_frame,
+    units_of,
+    with_units,
+    zero_line,
+)
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
 
@@ -17,6 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEW_YEARS = 3
+_MANY_STRETCHES, _SPARSE = 8, 0.8
+"""A series in more stretches than this, which cover less than this share of its span, is drawn
+as points: lines would be slivers. A record of winters is the usual case. Chosen by eye."""
 _GREGORIAN = ("standard", "proleptic_gregorian")
 _MODERN = (-380 * 365 * DAY, 7000 * 365 * DAY)
 """Seconds from 1970 in which both Gregorian calendars agree, and matplotlib can draw them."""
@@ -24,12 +36,12 @@ _MODERN = (-380 * 365 * DAY, 7000 * 365 * DAY)
 
 @dataclass(frozen=True)
 class Timeline:
-    """Places the ticks of a fit's clock on an x axis."""
+    """Draws series against a fit's time axis, given the numbers of their steps."""
 
     time_axis: TimeAxis
     label: str
     kind: str
-    """"datetime64", "years" with a fraction for any other dates, "days" or "numbers"."""
+    """The x values: "datetime64", "years" with a fraction for other dates, "days" or "numbers"."""
 
     @classmethod
     def of(cls, state: FitState) -> Timeline:
@@ -70,23 +82,42 @@ class Timeline:
 
     def draw(self, ax: Axes, step_numbers: Array, runs: Array, color: str, label: str = "") -> None:
         """Draw ``(member, step)``. An ensemble is its members, faint, under their mean."""
+        width = 1.4 if len(step_numbers) < 100 else 0.9 if len(step_numbers) < 1000 else 0.5
+        style: dict[str, Any] = {"color": color, "linewidth": width}
+        mean = ensemble_mean(runs)
+        if _seasons(step_numbers[np.isfinite(mean)]):
+            style |= {"linestyle": "", "marker": "o", "markersize": 2 * width, "markeredgewidth": 0}
         if len(runs) > 1:
             for run in runs:
-                self._line(ax, step_numbers, run, {"color": color, "linewidth": 0.5, "alpha": 0.3})
+                self._line(ax, step_numbers, run, {**style, "linewidth": 0.5, "alpha": 0.3})
             label = label and f"{label}, ensemble mean"
-        width = 1.4 if len(step_numbers) < 100 else 0.9 if len(step_numbers) < 1000 else 0.5
-        style = {"color": color, "linewidth": width, "label": label}
-        self._line(ax, step_numbers, ensemble_mean(runs), style)
+        self._line(ax, step_numbers, mean, {**style, "label": label})
 
     def _line(self, ax: Axes, step_numbers: Array, values: Array, style: dict[str, Any]) -> None:
         times, values = self.broken(step_numbers, values)
         known = np.pad(np.isfinite(values), 1)
         # A line of one point has no length, and would not be seen.
-        if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        if alone.any() and "marker" not in style:
             style = {**style, "marker": "o", "markersize": 3, "markevery": alone.tolist()}
         ax.plot(times, values, **style)
 
-    def dress(self, ax: Axes) -> None:
+    def draw_index(self, ax: Axes, step_numbers: Array, runs: Array, label: str) -> None:
+        """A whole panel for one series about zero. Each of many seasons gets a bar, its mean."""
+        self.draw(ax, step_numbers, runs, BLUE)
+        mean = ensemble_mean(runs)
+        steps, mean = step_numbers[np.isfinite(mean)], mean[np.isfinite(mean)]
+        if seasons := _seasons(steps):
+            middles = self.times(np.array([steps[each[len(each) // 2]] for each in seasons]))
+            heights = [mean[each].mean() for each in seasons]
+            width = 0.8 * np.median(np.diff(middles))
+            ax.bar(middles, heights, width, color=BLUE, alpha=0.4, linewidth=0, zorder=3)
+            label += " (bars: means)"
+        zero_line(ax)
+        self.label_axis(ax)
+        label_y(ax, label)
+
+    def label_axis(self, ax: Axes) -> None:
         """Label the x axis, once the series are drawn."""
         from matplotlib import dates, ticker
 
@@ -107,6 +138,14 @@ class Timeline:
             whole = bool(calendar or np.all(self.times(self.time_axis.step_numbers[:2]) % 1 == 0))
             ax.xaxis.set_major_locator(ticker.MaxNLocator(room + 1, steps=[1, 2, 5], integer=whole))
             ax.ticklabel_format(axis="x", useOffset=False)
+
+
+def _seasons(step_numbers: Array) -> list[Array]:
+    """The positions of the steps in each unbroken stretch, or none if a line would suit them."""
+    starts = np.flatnonzero(np.diff(step_numbers) > 1) + 1
+    if len(starts) < _MANY_STRETCHES or len(step_numbers) > _SPARSE * np.ptp(step_numbers):
+        return []
+    return np.split(np.arange(len(step_numbers)), starts)
 
 
 def ensemble_mean(runs: Array) -> Array:

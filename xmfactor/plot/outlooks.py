@@ -1,0 +1,229 @@
+"""Figures of what a series says about a field: regression maps, and the chances of terciles."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xmfactor.errors import InputError
+from xmfactor.model.base_period import CATEGORIES
+from xmfactor.numerics.types import Array
+from xmfactor.plot import canvas, grids, maps
+from xmfactor.plot.canvas import Target, own_name
+from xmfactor.plot.maps import Colours
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 36
+_DOTS_PER_INCH = 14
+"""The stippling of a finer grid is thinned to this."""
+_CHANCES = (34, 40, 50, 60, 70)
+"""In percent, where each shade of a tercile begins. Below the first, the chances are equal."""
+_MOST_ANNOTATED = 12
+
+
+def regression(
+    links: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: Target = None
+) -> Figure:
+    """The slope of a regression, stippled where it is significant.
+
+    There is a panel for each lag and each series, such as each mode, all on one colour scale.
+
+    Args:
+        links: What ``field.mfactor.regress()`` returned, or a selection of it.
+        projection: A cartopy projection, or None for plain longitude and latitude. By default a
+            polar cap is drawn as one.
+        cmap: A matplotlib colormap. By default blue to red, or brown to green for rain.
+        ax: An Axes for each panel, in place of a new figure.
+
+    Returns:
+        The Figure that was drawn on.
+    """
+    links = canvas.one_dataset(links, source := "field.mfactor.regress()")
+    slope, significant = _variables(links, ("slope", "significant"), source)
+    ours = str(links.attrs.get("series_dims", "")).split()
+    cells = _cell_dims(slope, ours)
+    if not cells:
+        raise InputError("This regression is of a single series, so it has no map. Print it.")
+    colours, (slope, titles) = maps.colour_map(cmap, slope), _by_panel(slope, cells)
+    fields, stippled = (
+        grids.arrange(each, cells) for each in (slope, _by_panel(significant, cells)[0])
+    )
+    title = links.attrs.get("title", "")
+    if level := links.attrs.get("level"):
+        title += f"\nDots: significant at a false discovery rate of {canvas.level_text(1 - level)}"
+    # Three or four lags make a row for each mode.
+    others = [size for dim, size in significant.sizes.items() if dim not in cells]
+    columns = others[-1] if len(others) > 1 and 1 < others[-1] <= 4 else 0
+    axes = maps.map_panels(ax, fields, projection, len(titles), title, columns)
+    for panel, field, chosen, text in zip(axes, fields, stippled, titles, strict=True):
+        maps.draw_map(
+            panel, field, canvas.per_deviation(slope.attrs), colours, maps.centred(fields)
+        )
+        _stipple(panel, field, chosen.values == 1)
+        canvas.entitle(panel, text)
+    return canvas.finish(axes, ax)
+
+
+def _stipple(ax: Axes, field: xr.DataArray, chosen: Array) -> None:
+    size = 5.0 if grids.is_profile(field) else 1.8
+    if field.ndim == 2:
+        width, height = canvas.inches(ax)
+        width = min(width, height / maps.aspect(field))
+        room = _DOTS_PER_INCH * np.array([width * maps.aspect(field), width])
+        rows, cols = np.ceil(field.shape / room).astype(int)
+        thinned = np.zeros_like(chosen)
+        thinned[rows // 2 :: rows, cols // 2 :: cols] = True
+        chosen, size = chosen & thinned, 1.5
+    maps.mark(ax, field, chosen, color="black", markersize=size, markeredgewidth=0, gid="stipple")
+
+
+def outlook(
+    outlook: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: Target = None
+) -> Figure:
+    """The likeliest tercile in each cell, shaded by its chance.
+
+    Cells are blank where the chances are equal, or the hindcasts' ``rpss`` is not above zero. An
+    index, or a vector with no places on the globe, is drawn as bars of all three chances, which
+    are faint without skill.
+
+    Args:
+        outlook: What ``fit.predict()`` or ``fit.forecast(terciles=True)`` returned, or a
+            selection of it. A forecast has no hindcasts, and gets a map for each step.
+        projection: A cartopy projection, or None for plain longitude and latitude. By default a
+            polar cap is drawn as one.
+        cmap: A diverging colormap, whose lower half is for below normal and upper half for above.
+            By default blue to red, or brown to green for rain.
+        ax: An Axes for each panel, in place of a new figure.
+
+    Returns:
+        The Figure that was drawn on.
+    """
+    source = "fit.predict() or fit.forecast(terciles=True)"
+    outlook = canvas.one_dataset(outlook, source)
+    chances, forecast = _variables(outlook, ("probability", "forecast"), source)
+    category = own_name(chances.dims, "category")
+    if chances.sizes.get(category) != len(CATEGORIES):
+        raise InputError("An outlook is drawn from all three categories: do not select among them.")
+    colours, title = maps.colour_map(cmap, forecast), outlook.attrs.get("title", "")
+    skill = outlook.get(own_name(outlook.data_vars, "rpss"))
+    skilful = xr.ones_like(forecast, bool) if skill is None else skill > 0
+    steps = chances.coords.get(own_name(chances.coords, "lead"), xr.DataArray()).dims
+    cells = _cell_dims(forecast, steps)
+    if "region" in outlook.attrs or not cells:
+        cells = list(steps)
+    if not cells:
+        chances, skilful, cells = chances.expand_dims(" "), skilful.expand_dims(" "), [" "]
+        title += "" if skill is None else f"\nRPSS of the hindcasts: {skill.item():z.2f}"
+    chances, titles = _by_panel(chances, [category, *cells])
+    fields, skilful = (grids.arrange(x, cells) for x in (chances, _by_panel(skilful, cells)[0]))
+    if grids.is_profile(fields):
+        axes = canvas.panels(ax, len(titles), 1, (4.5 if fields.y.size == 1 else 7, 2.6), title)
+        for panel, field, shown in zip(axes, fields, skilful, strict=True):
+            draw_chances(panel, field, colours, shown.values > 0)
+    else:
+        axes = maps.map_panels(ax, fields, projection, len(titles), title, legend=0.7)
+        note = "" if skill is None else "; blank where the hindcasts have no skill"
+        draw_terciles(axes, fields, colours, skilful.values > 0, note)
+    for panel, text in zip(axes, titles, strict=True):
+        canvas.entitle(panel, text)
+    return canvas.finish(axes, ax)
+
+
+def draw_terciles(
+    axes: list[Axes], chances: xr.DataArray, colours: Colormap, skilful: Any = True, note: str = ""
+) -> None:
+    """Maps of the likeliest tercile above one colour bar, from arranged ``(panel, category, ...)``."""
+    from matplotlib.colors import ListedColormap
+
+    # Each category has a run of shades, which begins with a blank.
+    run, shades = len(_CHANCES) + 1, _shades(colours, np.linspace(0.2, 0.95, len(_CHANCES)))
+    scale = ListedColormap([c for each in shades for c in ("white", *each)] + ["white"])
+    codes = run * chances.values.argmax(axis=1) + np.digitize(100 * chances.values.max(1), _CHANCES)
+    codes = np.where(np.isnan(chances.values).any(axis=1), np.nan, codes * skilful)
+    for ax, field in zip(axes, chances[:, 0].copy(data=codes), strict=True):
+        painted = maps.paint(ax, field, scale.with_extremes(bad="0.93"), (-0.5, scale.N - 0.5))
+    bar = axes[0].figure.colorbar(painted, ax=axes, location="bottom", aspect=45, shrink=0.9)
+    bar.outline.set_visible(False)
+    starts = run * np.arange(3)
+    ticks = np.add.outer(starts, np.arange(1, len(_CHANCES)) + 0.5).ravel()
+    bar.set_ticks(ticks.tolist(), labels=[str(chance) for chance in _CHANCES[1:] * 3], size="small")
+    bar.set_label(f"chance of the likeliest tercile [%]{note}", fontsize="small")
+    for start, name in zip(starts, ("below normal", "near normal", "above normal"), strict=True):
+        bar.ax.text(start + run / 2, 1.2, name, ha="center", va="bottom", fontsize="small")
+
+
+def _shades(colours: Colormap, strengths: Array) -> list[Array]:
+    """Colours from weak to strong for below, near and above normal."""
+    greys = canvas.pyplot().get_cmap("Greys")(0.2 + 0.55 * strengths)
+    return [colours(0.5 - strengths / 2), greys, colours(0.5 + strengths / 2)]
+
+
+def draw_chances(ax: Axes, chances: xr.DataArray, colours: Colormap, skilful: Any = True) -> None:
+    """Stacked bars of arranged ``(category, y)``, which are faint where not ``skilful``."""
+    x, percents = grids.positions(chances.y), 100 * chances.values
+    width, bottoms = 0.8 * np.diff(grids.edges(chances.y)).min(), percents.cumsum(0) - percents
+    shades, strength = _shades(colours, np.array([0.45])), np.where(skilful, 1, 0.3)
+    for name, heights, bottom, shade in zip(CATEGORIES, percents, bottoms, shades, strict=True):
+        faces = np.tile(shade, (len(x), 1))
+        faces[:, 3] = strength
+        bars = ax.bar(x, heights, width, bottom, color=faces)
+        ax.fill_between([], [], color=shade, linewidth=0, label=name)
+        if len(x) <= _MOST_ANNOTATED:
+            texts = [f"{height:.0f}" if height >= 8 else "" for height in heights]
+            ax.bar_label(bars, texts, label_type="center", fontsize="small")
+    for third in (100 / 3, 200 / 3):
+        ax.axhline(third, color="0.6", linewidth=0.6, linestyle=":", zorder=0)
+    canvas.open_frame(ax)
+    grids.label_axis(ax, "x", chances.y)
+    ax.set(ylim=(0, 100), yticks=[0, 33, 67, 100], ylabel="chance [%]")
+    if chances.y.attrs.get("long_name") == "  (index)":
+        ax.set(xticks=[], xlabel="")
+    note = None if np.all(skilful) else "faint: no skill"
+    options = {"title": note, "title_fontsize": "small", "reverse": True}
+    canvas.legend(ax, loc="upper left", bbox_to_anchor=(1, 1), **options)
+
+
+def _variables(result: xr.Dataset, names: Sequence[str], source: str) -> list[xr.DataArray]:
+    """The named variables of a result, which must have them all."""
+    own = [own_name(result.data_vars, name) for name in names]
+    if not set(own) <= set(result.data_vars):
+        raise InputError(
+            f"Expected the result of {source}, with {list(names)}. This Dataset has "
+            f"{list(result.data_vars)}."
+        )
+    return [result[name] for name in own]
+
+
+def _cell_dims(field: xr.DataArray, others: Sequence[Hashable]) -> list[Hashable]:
+    """The dimensions to map: those of latitude and longitude, or the last two not in ``others``."""
+    dims, places = [dim for dim in field.dims if dim not in others], grids.degrees(field).values()
+    on_globe = [dim for dim in dims if any(dim in place.dims for place in places)]
+    return on_globe if len(places) == 2 and all(c.ndim for c in places) else dims[-2:]
+
+
+def _by_panel(field: xr.DataArray, dims: Sequence[Hashable]) -> tuple[xr.DataArray, list[str]]:
+    """``field`` with all but ``dims`` joined in one leading dimension, and a title for each."""
+    field = field.transpose(..., *dims)
+    others = {dim: size for dim, size in field.sizes.items() if dim not in dims}
+    if not 0 < (count := int(np.prod(list(others.values())))) <= _MOST_PANELS:
+        raise InputError(
+            f"This would take {count} panels, for {others}. Select from 1 to {_MOST_PANELS} of "
+            "them with .sel() or .isel()."
+        )
+    each = [field.isel(dict(zip(others, at, strict=True))) for at in np.ndindex(*others.values())]
+    selected = [n for n in ("lag", "mode", "lead") if n in field.coords and not field[n].ndim]
+    titles = [
+        ", ".join(
+            f"{name} {grids.label_text(one[name].values[()])}" for name in [*others, *selected]
+        )
+        for one in each
+    ]
+    joined = xr.Variable.concat([one.variable for one in each], "  ")
+    return xr.DataArray(joined, each[0].coords, attrs=field.attrs), titles
