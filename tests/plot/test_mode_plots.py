@@ -11,7 +11,7 @@ from fixtures.planted import plain_fit, two_modes, wave
 from test_plots import cells_of, legible_texts, line_of, mesh_of, title_of
 
 import xmfactor
-from xmfactor.plot.units import typeset
+from xmfactor.plot.canvas import typeset
 
 
 @pytest.fixture(autouse=True)

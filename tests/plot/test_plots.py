@@ -449,8 +449,10 @@ def test_backtest_plots(row, step):
     data = field().rename(lat=row)
     result = data.mfactor.backtest(steps=(1, 3), rank=(1, 2), refit_every=None)
     figure = xmfactor.plot.backtest(result, "rmse")
-    for model in result.model.values:
-        drawn = line_of(figure.axes[0], model).get_data()
+    styles = {(line.get_color(), line.get_marker()) for line in figure.axes[0].lines}
+    assert all(len(set(each)) == result.model.size for each in zip(*styles, strict=True))
+    for model, label in {"iterative": "xmfactor", "ar1": "AR(1)", "lim": "LIM"}.items():
+        drawn = line_of(figure.axes[0], label).get_data()
         np.testing.assert_allclose(drawn, [(1, 3), result.rmse.sel(model=model)])
     assert "root mean squared error [K]" in legible_texts(figure)
     assert len(xmfactor.plot.backtest(result.sel(model="lim")).axes[0].lines) == 1

@@ -190,13 +190,14 @@ def _draw_series(
     """One forecast at one or more levels, and ``(sample, member, step)`` paths, after its past."""
     first, timeline = forecasts[0], Timeline.of(state)
     steps, mean = _step_numbers(state, first), _values(state, first, "forecast", cell)
-    start = np.empty((len(mean), 0))
     if past is not None and len(past[0]):
         timeline.draw(ax, *past[:2], "0.15", past[2])
-        # The forecast fans out from the step before it, if that is known.
-        if len(past[1]) == len(mean) and steps[0] - 1 in past[0]:
-            start, steps = past[1][:, past[0] == steps[0] - 1], np.append(steps[0] - 1, steps)
-    timeline.draw(ax, steps, np.hstack([start, mean]), BLUE, "forecast")
+    timeline.draw(ax, steps, mean, BLUE, "forecast")
+    # The forecast fans out from the step before it, if that is known.
+    start = np.empty((len(mean), 0))
+    if past is not None and len(past[1]) == len(mean) and steps[0] - 1 in past[0]:
+        start, steps = past[1][:, past[0] == steps[0] - 1], np.append(steps[0] - 1, steps)
+        timeline.draw(ax, steps[:2], np.hstack([start, mean[:, :1]]), BLUE)
     for index, each in enumerate(forecasts):
         lower, upper = (
             np.hstack([start, _values(state, each, n, cell)]) for n in ("lower", "upper")

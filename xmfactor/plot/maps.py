@@ -181,7 +181,7 @@ def paint(
     limits: tuple[float, float],
     fill: bool = False,
 ) -> Collection:
-    """Colour the cells or stations, and label the axes. With ``fill``, the panel keeps its shape."""
+    """Colour the cells or stations, and label the axes. With ``fill`` the panel keeps its size."""
     style = {"vmin": limits[0], "vmax": limits[1], **_transform(ax, field)}
     if "station" in field.dims:
         size = _station_size(ax, field)
@@ -202,13 +202,13 @@ def paint(
     if grids.is_geographic(field):
         _draw_coastlines(ax, field)
     if "transform" not in style:
+        if not fill:
+            ax.set_box_aspect(aspect(field))
         west, east, south, north = grids.extent(field)
         grids.label_axis(ax, "x", field.x, (west, east))
         grids.label_axis(ax, "y", field.y, (south, north))
         if grids.is_geographic(field):
             ax.set(xlabel="", ylabel="")
-        if not fill:
-            ax.set_box_aspect(aspect(field))
     return painted
 
 

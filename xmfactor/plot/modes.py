@@ -157,10 +157,11 @@ def oscillation(
         raise InputError(f"There is no oscillation {label}: labels run from 1 to {count}.")
     own = {name: values[label - 1] for name, values in shared.items()}
     unit, period = TimeUnit.of(timeline.time_axis), own["period"]
+    lower, upper = (unit.number(own[f"period_{end}"]) for end in ("lower", "upper"))
     title = (
-        f"Oscillation {label} of {what}\nPeriod {unit.text(period)} ({canvas.level_text(COVERAGE)} "
-        f"interval {unit.number(own['period_lower'])} to {unit.number(own['period_upper'])}), decay "
-        f"time {unit.text(own['decay_time'])}, {percent(own['explained_variance_ratio'])} of variance"
+        f"Oscillation {label} of {what}\nPeriod {unit.text(period)} "
+        f"({canvas.level_text(COVERAGE)} interval {lower} to {upper}), decay time "
+        f"{unit.text(own['decay_time'])}, {percent(own['explained_variance_ratio'])} of variance"
     )
     axes = _cycle_panels(ax, [each.fields for each in shown], projection, title)
     unused = iter(axes)

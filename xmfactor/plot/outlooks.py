@@ -139,7 +139,7 @@ def outlook(
 def draw_terciles(
     axes: list[Axes], chances: xr.DataArray, colours: Colormap, skilful: Any = True, note: str = ""
 ) -> None:
-    """Maps of the likeliest tercile above one colour bar, from arranged ``(panel, category, ...)``."""
+    """Maps of the likeliest tercile and their legend, from arranged ``(panel, category, ...)``."""
     from matplotlib.colors import ListedColormap
 
     # Each category has a run of shades, which begins with a blank.
