@@ -95,7 +95,7 @@ def _position(grid: xr.DataArray, dim: Hashable, label: Any) -> int:
     labels = grid[dim].values
     if dim in grid.coords and labels.dtype.kind in "fiu" and isinstance(label, Real):
         offset = labels.astype(float) - float(label)
-        if grids.axis_of(grid, dim)[1][1].get("standard_name") == "longitude":
+        if grids.axis_of(grid, dim)[1].attrs.get("standard_name") == "longitude":
             offset = (offset + 180) % 360 - 180
         return int(np.nanargmin(np.abs(offset)))
     if label not in (listed := labels.tolist()):

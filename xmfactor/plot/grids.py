@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -38,19 +38,30 @@ _LETTER, _LINE = 0.075, 0.135
 """The inches that a tick label needs for each letter, and for its height."""
 
 
+class Axis(NamedTuple):
+    """The contents of a coordinate ``x`` or ``y``."""
+
+    values: Array
+    attrs: dict[str, str]
+
+
 def arrange(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     """``field`` in drawing order. ``dims`` are its cells' one or two, and any others come first."""
     long = [dim for dim in dims if field.sizes[dim] > 1] or list(dims[:1])
     field = field.squeeze([dim for dim in dims if dim not in long]).transpose(..., *long)
-    values, (lat, lon) = field.values.astype(float), _places(field, long)
-    if lat is not None and lon is not None:
-        return _stations(values, lat, lon) if len(long) == 1 else _curvilinear(values, lat, lon)
+    values = field.values.astype(float)
+    if places := _places(field, long):
+        return _stations(values, *places) if len(long) == 1 else _curvilinear(values, *places)
     if len(long) == 1:
         order, y = axis_of(field, long[0])
         return _labelled(values[..., order], ["y"], y=("y", *y))
-    (rows, y), (cols, x) = (axis_of(field, dim) for dim in long)
-    values = values[..., rows[:, None], cols]
-    if y[1].get("standard_name") == "longitude" or x[1].get("standard_name") == "latitude":
+    return _regular(values, *(axis_of(field, dim) for dim in long))
+
+
+def _regular(values: Array, rows: tuple[Array, Axis], cols: tuple[Array, Axis]) -> xr.DataArray:
+    """Rows run up the page, unless that would lay north on its side."""
+    values, y, x = values[..., rows[0][:, None], cols[0]], rows[1], cols[1]
+    if y.attrs.get("standard_name") == "longitude" or x.attrs.get("standard_name") == "latitude":
         values, x, y = values.swapaxes(-1, -2), y, x
     return _labelled(values, ["y", "x"], y=("y", *y), x=("x", *x))
 
@@ -76,20 +87,18 @@ def degrees(field: xr.DataArray) -> dict[str, xr.DataArray]:
     return found
 
 
-def _places(field: xr.DataArray, dims: list[Hashable]) -> tuple[Array | None, Array | None]:
+def _places(field: xr.DataArray, dims: list[Hashable]) -> tuple[Array, Array] | None:
     """The latitude and longitude of each cell, if both vary along all of ``dims``."""
     found = [c.transpose(*dims).values for c in degrees(field).values() if {*c.dims} == {*dims}]
     if len(found) < 2 or not (known := np.isfinite(found[0] + found[1])).any():
-        return None, None
+        return None
     return np.where(known, found[0], np.nan), np.where(known, found[1], np.nan)
 
 
-def axis_of(field: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[Array, dict[str, Any]]]:
-    """The order in which to draw ``dim``, and its coordinate's values in that order and attrs."""
+def axis_of(field: xr.DataArray, dim: Hashable) -> tuple[Array, Axis]:
+    """The order in which to draw the positions along ``dim``, and its coordinate in that order."""
     along = {name: c.values for name, c in degrees(field).items() if c.dims == (dim,)}
-    values, units = field[dim].values, canvas.units_of(field[dim].attrs)
-    name = field[dim].attrs.get("long_name", dim) if dim in field.coords else f"{dim} (index)"
-    attrs = {"long_name": canvas.with_units(name, units)}
+    values, attrs = field[dim].values, _axis_attrs(field, dim)
     # Stations have both a latitude and a longitude on one dimension, and neither orders them.
     if len(along) == 1 and _are_distinct(*along.values()):
         ((name, values),) = along.items()
@@ -97,11 +106,16 @@ def axis_of(field: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[Array, dic
         values = values if name == "latitude" else _in_one_piece(values)
     elif not _are_distinct(values) or (len(values) == 1 and dim in field.coords):
         labels = np.array([label_text(value) for value in values])
-        return np.arange(len(values)), (labels, {**attrs, "positive": "down"})
-    elif field[dim].attrs.get("positive") == "down" or units in ("Pa", "hPa", "millibars"):
-        attrs["positive"] = "down"
+        return np.arange(len(values)), Axis(labels, {**attrs, "positive": "down"})
     order = np.argsort(values, kind="stable")
-    return order, (values[order], attrs)
+    return order, Axis(values[order], attrs)
+
+
+def _axis_attrs(field: xr.DataArray, dim: Hashable) -> dict[str, str]:
+    given, units = field[dim].attrs, canvas.units_of(field[dim].attrs)
+    name = given.get("long_name", dim) if dim in field.coords else f"{dim} (index)"
+    down = given.get("positive") == "down" or units in ("Pa", "hPa", "millibars")
+    return {"long_name": canvas.with_units(name, units), **({"positive": "down"} if down else {})}
 
 
 def _are_distinct(values: Array) -> bool:

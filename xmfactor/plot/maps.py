@@ -325,7 +325,9 @@ def _frame_projection(ax: Any, field: xr.DataArray) -> None:
         rim = 0.5 + 0.5j + 0.5 * np.exp(2j * np.pi * np.linspace(0, 1, 181))
         ax.set_boundary(Outline(np.column_stack([rim.real, rim.imag])), transform=ax.transAxes)
         lines.xlocator = grids.degree_ticks(90, 4)
-        lines.left_labels, lines.y_inline, lines.inline_labels = "x", True, "y"
+        lines.ylocator = grids.degree_ticks((north - south) / 2.5, 3)
+        lines.left_labels, lines.y_inline, lines.inline_labels = False, True, "y"
+        lines.xlabel_style = lines.ylabel_style = {"fontsize": "x-small", "color": "0.3"}
 
 
 def _draw_coastlines(ax: Axes, field: xr.DataArray) -> None:

@@ -114,13 +114,11 @@ def outlook(
     colours, title = maps.colour_map(cmap, forecast), outlook.attrs.get("title", "")
     skill = outlook.get(own_name(outlook.data_vars, "rpss"))
     skilful = xr.ones_like(forecast, bool) if skill is None else skill > 0
-    steps = chances.coords.get(own_name(chances.coords, "lead"), xr.DataArray()).dims
-    cells = _cell_dims(forecast, steps)
-    if "region" in outlook.attrs or not cells:
-        cells = list(steps)
-    if not cells:
-        chances, skilful, cells = chances.expand_dims(" "), skilful.expand_dims(" "), [" "]
-        title += "" if skill is None else f"\nRPSS of the hindcasts: {skill.item():z.2f}"
+    if not (cells := _outlook_dims(forecast, "region" in outlook.attrs)):
+        # One index is a profile of one cell, whose label gives the skill.
+        label = [""] if skill is None else [f"RPSS {skill.item():z.2f}"]
+        chances, skilful = (each.expand_dims({" ": label}) for each in (chances, skilful))
+        cells = [" "]
     chances, titles = _by_panel(chances, [category, *cells])
     fields, skilful = (grids.arrange(x, cells) for x in (chances, _by_panel(skilful, cells)[0]))
     if grids.is_profile(fields):
@@ -134,6 +132,13 @@ def outlook(
     for panel, text in zip(axes, titles, strict=True):
         canvas.entitle(panel, text)
     return canvas.finish(axes, ax)
+
+
+def _outlook_dims(forecast: xr.DataArray, is_area_mean: bool) -> list[Hashable]:
+    """The dimensions within a panel: the cells, or else a forecast's steps."""
+    lead = forecast.coords.get(own_name(forecast.coords, "lead"))
+    steps = [] if lead is None else list(lead.dims)
+    return steps if is_area_mean else _cell_dims(forecast, steps) or steps
 
 
 def draw_terciles(
@@ -183,8 +188,6 @@ def draw_chances(ax: Axes, chances: xr.DataArray, colours: Colormap, skilful: An
     canvas.open_frame(ax)
     grids.label_axis(ax, "x", chances.y)
     ax.set(ylim=(0, 100), yticks=[0, 33, 67, 100], ylabel="chance [%]")
-    if chances.y.attrs.get("long_name") == "  (index)":
-        ax.set(xticks=[], xlabel="")
     note = None if np.all(skilful) else "faint: no skill"
     options = {"title": note, "title_fontsize": "small", "reverse": True}
     canvas.legend(ax, loc="upper left", bbox_to_anchor=(1, 1), **options)

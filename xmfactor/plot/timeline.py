@@ -25,7 +25,7 @@ from xmfactor.time.calendars import DAY, Calendar
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FEW_YEARS = 3
+_FEW_YEARS, _FEW_STEPS = 3, 50
 _MANY_STRETCHES, _SPARSE = 8, 0.8
 """A series in more stretches than this, which cover less than this share of its span, is drawn
 as points: lines would be slivers. A record of winters is the usual case. Chosen by eye."""
@@ -96,10 +96,12 @@ class Timeline:
     def _line(self, ax: Axes, step_numbers: Array, values: Array, style: dict[str, Any]) -> None:
         times, values = self.broken(step_numbers, values)
         known = np.pad(np.isfinite(values), 1)
-        # A line of one point has no length, and would not be seen.
-        alone = known[1:-1] & ~known[:-2] & ~known[2:]
-        if alone.any() and "marker" not in style:
-            style = {**style, "marker": "o", "markersize": 3, "markevery": alone.tolist()}
+        # A line of one point would not be seen. A short series with gaps has all its points shown.
+        marked = known[1:-1] & ~known[:-2] & ~known[2:]
+        if len(step_numbers) < len(times) <= _FEW_STEPS:
+            marked = known[1:-1]
+        if marked.any() and "marker" not in style:
+            style = {**style, "marker": "o", "markersize": 3, "markevery": marked.tolist()}
         ax.plot(times, values, **style)
 
     def draw_index(self, ax: Axes, step_numbers: Array, runs: Array, label: str) -> None:
