@@ -186,8 +186,8 @@ def paint(
     if "station" in field.dims:
         size = _station_size(ax, field)
         style |= {"edgecolors": "0.35", "linewidths": 0.25 * (size > 6), "plotnonfinite": True}
-        place = field.x.values, field.y.values
-        painted: Collection = ax.scatter(*place, size, field.values, cmap=colours, **style)
+        place, sizes = (field.x.values, field.y.values), np.where(field.isnull(), size / 6, size)
+        painted: Collection = ax.scatter(*place, sizes, field.values, cmap=colours, **style)
         painted.set_rasterized(field.size > 2000)
     else:
         mesh = partial(ax.pcolormesh, grids.edges(field.x), grids.edges(field.y), rasterized=True)
