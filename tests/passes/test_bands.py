@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from fixtures.reads import keep_nothing
 
 import xmfactor
 from xmfactor.estimate import solvers
@@ -22,6 +23,7 @@ def large_steps(monkeypatch):
     monkeypatch.setattr(regions, "REGION_BYTES", 4 * 8 * 40 * 30)
     monkeypatch.setattr(values, "_LOAD_BYTES", 0)
     monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
+    keep_nothing(monkeypatch)
 
 
 @pytest.fixture(scope="module")

@@ -1,18 +1,19 @@
 """Fits on a real cluster of worker processes, on loopback."""
 
 import os
-import time
 import warnings
 
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from fixtures.reads import keep_nothing
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xmfactor
-from xmfactor.passes import regions
+from xmfactor.passes import anomalies, regions
+from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
 
 distributed = pytest.importorskip("distributed")
@@ -20,7 +21,8 @@ distributed = pytest.importorskip("distributed")
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"OPENBLAS_NUM_THREADS": "2"}}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options["env"] = {"OPENBLAS_NUM_THREADS": "2"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         yield cluster
 
@@ -75,20 +77,21 @@ def test_an_array_that_the_workers_already_hold_is_fitted(client, path, expected
     np.testing.assert_allclose(fit.row_loadings, expected.row_loadings, atol=1e-3)
 
 
-def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kept", [False, True], ids=["read each time", "kept by the workers"])
+def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monkeypatch, kept):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**21)
-    folder = str(tmp_path)
+    keep_nothing(monkeypatch, room=2**30 * kept)
 
-    def die_in_the_second_read(block, block_id=None):
-        if block_id[0] == 5:
-            count = len(os.listdir(folder))
-            open(os.path.join(folder, str(count)), "w").close()
-            if count == 1:
-                os._exit(1)
-        return block
+    def die_once(*arguments):
+        from xmfactor.passes.anomalies import _project  # the worker's own, which is not patched
 
+        if arguments[1].steps.start >= 30 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return _project(*arguments)
+
+    monkeypatch.setattr(anomalies, "_project", die_once)
     data = xr.open_dataarray(path, chunks={"time": 6})
-    data = data.copy(data=data.data.map_blocks(die_in_the_second_read, meta=data.data._meta))
     before = set(client.nthreads())
     fit = data.mfactor.fit(**OPTIONS)
     assert before - set(client.nthreads())
@@ -99,6 +102,7 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     client, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**12)
+    keep_nothing(monkeypatch)
     field = xmfactor.simulate(120, (10, 12)).y
     np.save(file := tmp_path / "y.npy", field.values)
 
@@ -110,7 +114,6 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     data = field.copy(data=field.chunk(time=4).data.map_blocks(read, meta=np.empty((0, 0, 0))))
     options = {"rank": (2, 3), "solver": "streaming"}
     fit = (data - data.mean("time")).mfactor.fit(**options)
-    # A worker may still hold a chunk from the wave before, which saves its read.
     assert (tmp_path / "reads").stat().st_size / 30 <= fit.diagnostics.attrs["reads"] == 4
     assert_allclose(fit.residuals(), field.mfactor.fit(**options).residuals(), atol=1e-6)
     np.save(file, 2 * field.values)
@@ -118,20 +121,41 @@ def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
         fit.residuals().compute()
 
 
-def test_workers_start_on_the_next_wave_before_the_last_is_taken(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 8 * 100)
+def test_fits_run_inside_the_tasks_of_a_cluster(client):
+    def fit_one(seed):
+        data = xmfactor.simulate(60, (6, 7), random_state=seed, chunks=20)
+        return data.mfactor.fit(rank=(2, 3), solver="streaming", progress=True).factors
 
-    def note(values, region):
-        (tmp_path / str(region.steps.start)).touch()
-        return region.steps.start
+    # More fits than the cluster has threads.
+    found = [future.result(timeout=120) for future in client.map(fit_one, range(3))]
+    for seed, factors in enumerate(found):
+        data = xmfactor.simulate(60, (6, 7), random_state=seed, chunks=20).compute()
+        assert_allclose(
+            factors, data.mfactor.fit(rank=(2, 3), solver="streaming").factors, atol=1e-6
+        )
 
-    reader = Reader(da.zeros((1, 8, 10, 10), chunks=(1, 1, 10, 10)))
-    results = reader.scan("notes", note, yields=lambda region: np.inf)
-    taken, deadline = [next(results)[1]], time.monotonic() + 30
-    while len(list(tmp_path.iterdir())) < 4 and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert sorted(path.name for path in tmp_path.iterdir()) == list("0123")
-    assert taken + [step for _, step in results] == list(range(8))
+
+def test_the_workers_merge_and_keep_a_field_that_fits(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(regions, "REGION_BYTES", 800)
+
+    def note(chunk):
+        with open(tmp_path / "reads", "a") as log:
+            log.write(".")
+        return chunk
+
+    values = da.ones((1, 20, 10, 10), chunks=(1, 1, 10, 10))
+    with Progress(True) as bar:
+        reader = Reader(values.map_blocks(note, meta=values._meta), bar).keep()
+        for _ in range(2):
+            ((_, merged_by),) = reader.read(
+                "processes",
+                lambda *_: 0,
+                over="time",
+                merge=lambda *_: os.getpid(),
+                whole_steps=True,
+            )
+    assert merged_by in client.run(os.getpid).values()
+    assert ((tmp_path / "reads").stat().st_size, reader.reads) == (20, 1)
 
 
 def test_tasks_use_one_blas_thread_and_restore_the_setting(client):
@@ -139,9 +163,8 @@ def test_tasks_use_one_blas_thread_and_restore_the_setting(client):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     values = xmfactor.simulate(20, (4, 5), chunks=5).y.data[None]
-    assert [count for _, count in Reader(values).scan("threads", blas_threads)] == [{1}]
+    assert Reader(values).read("threads", blas_threads, over="time")[0][1] == {1}
     with threadpool_limits(2):
         before = blas_threads()
-        local = Reader(values, local=True).scan("threads", blas_threads)
-        assert [count for _, count in local] == [{1}]
+        assert Reader(values, local=True).read("threads", blas_threads, over="time")[0][1] == {1}
         assert blas_threads() == before

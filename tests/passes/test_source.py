@@ -4,15 +4,15 @@ import pickle
 import threading
 from collections import Counter
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
 from fixtures.fields import clean, quick_fit
+from fixtures.reads import keep_nothing
 
 import xmfactor
-from xmfactor import FitWarning, InputError
-from xmfactor.passes import graphs, regions
+from xmfactor import InputError
+from xmfactor.passes import regions
 
 
 class Disk:
@@ -34,10 +34,9 @@ class Disk:
 
 
 @pytest.fixture
-def many_waves(monkeypatch):
+def too_large_to_keep(monkeypatch):
     monkeypatch.setattr(regions, "REGION_BYTES", 1000)
-    with dask.config.set(num_workers=1):
-        yield
+    keep_nothing(monkeypatch)
 
 
 @pytest.mark.parametrize("seasonal", [None, "difference"])
@@ -109,16 +108,10 @@ def test_the_forecasts_figure_draws_no_observations_but_those_fitted(fate):
     assert labels() == {"reconstructed"}
 
 
-@pytest.mark.parametrize(
-    ("change", "options"),
-    [
-        (lambda y: y.mfactor.anomalies(), {}),
-        (lambda y: y.where(y < 5), {"seasonal": "difference", "solver": "streaming"}),
-    ],
-)
-def test_reads_outside_the_solver_are_counted(change, options):
+@pytest.mark.usefixtures("too_large_to_keep")
+def test_the_read_that_fills_the_last_period_is_counted():
     disk = Disk(clean(240), time=12)
-    fit = quick_fit(change(disk.data), **options)
+    fit = quick_fit(disk.data.where(disk.data < 5), seasonal="difference", solver="streaming")
     assert fit.diagnostics.attrs["reads"] == round(np.mean(list(disk.reads.values())))
 
 
@@ -147,27 +140,15 @@ ARITHMETIC = {
 
 
 @pytest.mark.parametrize("name", ARITHMETIC)
-@pytest.mark.usefixtures("many_waves")
+@pytest.mark.usefixtures("too_large_to_keep")
 def test_reads_do_not_grow_with_what_chunks_share(name):
     change = ARITHMETIC[name]
     disk = Disk(clean(240), time=4)
     fit = quick_fit(change(disk.data), solver="streaming")
     made = np.mean(list(disk.reads.values()))
-    # Three scans, in six waves each.
-    assert made <= (7 if name == "running total" else 4)
-    assert fit.diagnostics.attrs["reads"] == pytest.approx(made, abs=0.6)
+    assert made <= fit.diagnostics.attrs["reads"] <= 4
     expected = quick_fit(change(clean(240)), solver="streaming")
     np.testing.assert_allclose(fit.residuals(), expected.residuals(), atol=1e-4)
-
-
-@pytest.mark.usefixtures("many_waves")
-def test_more_than_can_be_kept_is_read_again_and_counted(monkeypatch):
-    monkeypatch.setattr(graphs, "usable_memory", lambda: 20_000)
-    disk = Disk(clean(240), time=4)
-    with pytest.warns(FitWarning, match="read many times"):
-        fit = quick_fit(ARITHMETIC["rechunked"](disk.data), solver="streaming")
-    assert fit.diagnostics.attrs["reads"] == round(np.mean(list(disk.reads.values()))) > 4
-    np.testing.assert_allclose(fit.factors, quick_fit(clean(240)).factors, atol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:Increasing number of chunks")

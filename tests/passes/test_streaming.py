@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from fixtures.reads import counted
+from fixtures.reads import counted, keep_nothing
 from numpy.testing import assert_allclose
 
 import xmfactor
 from xmfactor import subspace_distance
 from xmfactor.passes import chunking, progress, regions
+from xmfactor.passes.reader import Reader
 
 
 def assert_same_space(first, second, tolerance):
@@ -30,6 +31,7 @@ def truth():
 @pytest.fixture
 def small_regions(monkeypatch):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**17)
+    keep_nothing(monkeypatch)
 
 
 @pytest.mark.parametrize("strength", [(0, 0), (0.2, 0.4), (0.6, 0.2)])
@@ -140,6 +142,7 @@ def test_single_precision_of_any_magnitude(truth, scale):
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch, store):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
+    keep_nothing(monkeypatch)
     truth = xmfactor.simulate(800, (180, 240), chunks=20, dtype="float32")
     getattr(truth[["y"]], f"to_{store}")(
         tmp_path / "y", **({"zarr_format": 2} if store == "zarr" else {})
@@ -211,15 +214,14 @@ def test_an_interrupt_stops_the_reading(truth):
     assert len(reads) < 20
 
 
-def test_steps_too_large_for_a_long_region_are_read_once_in_bands(monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**17)
+@pytest.mark.usefixtures("small_regions")
+def test_steps_too_large_for_a_long_chunk_are_read_once_in_bands():
     truth = xmfactor.simulate(150, (61, 60), random_state=3).y
     options = {"rank": (2, 3), "seasonal": "anomaly", "period": 12, "solver": "streaming"}
-    data = truth.chunk(time=4)
-    groups = regions.lengthened(regions.plan(((1,), *data.chunks), 2**14, False), 6 * 2**14)
-    assert [region.shape for region in groups[0]] == [(1, 24, 11, 60)] * 5 + [(1, 24, 6, 60)]
-    banded = data.mfactor.fit(**options)
-    monkeypatch.setattr(regions, "lengthened", lambda planned, _: [[each] for each in planned])
-    plain = data.mfactor.fit(**options)
+    data, reads = counted(truth, {"time": 4})
+    tiles = Reader(data.data[None]).read("shapes", lambda values, _: [values.shape], over="time")
+    assert [shapes[0] for _, shapes in tiles] == [(1, 32, 8, 60)] * 7 + [(1, 32, 5, 60)]
+    assert set(reads.values()) == {1}
+    banded, plain = data.mfactor.fit(**options), truth.mfactor.fit(**options)
     assert banded.diagnostics.attrs["reads"] == plain.diagnostics.attrs["reads"]
     xr.testing.assert_allclose(banded.forecast(3), plain.forecast(3), atol=1e-6)

@@ -19,15 +19,14 @@ from xmfactor.model.carryover import with_last_period
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.source import Source
 from xmfactor.numerics.lags import Lags
-from xmfactor.passes import lazy
+from xmfactor.passes.caching import staged
 from xmfactor.passes.chunking import warn_of_tiny_chunks
 from xmfactor.passes.fingerprints import Fingerprints
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader, Values
-from xmfactor.passes.staging import staged
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.layers import Stack
-from xmfactor.prepare.pipeline import prepare, reader_for
+from xmfactor.prepare.pipeline import covering, prepare
 from xmfactor.prepare.weights import Weights, cell_weights
 from xmfactor.report.cautions import warn_about
 from xmfactor.report.joint import warn_once
@@ -85,16 +84,16 @@ def fit_field(
     )
 
     warn_of_tiny_chunks(values, frame.dims.time)
-    fingerprints = Fingerprints(values)
-    loader = Reader(values, bar).watching(fingerprints)
-    if plan.held and not isinstance(values, np.ndarray):
-        values = lazy.load(loader)
-    reader = reader_for(time_plan, values, bar, field.bands).watching(fingerprints)
+    fingerprints = Fingerprints(field.values)
+    reader = Reader(values, bar, field.bands if values is field.values else None)
+    reader.watch(fingerprints)
+    values = (reader.load() if plan.held else reader.keep()).values
+    reader = covering(time_plan, reader)
     dtype = np.float64 if plan.needs_double else values.dtype.type
     climatology, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
     time_plan.check_enough(anomalies.lags, frame.time)
     mean = np.nan_to_num(climatology.levels.mean(axis=0)) * climatology.gain
-    solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.recipe.unit)
+    solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.unit)
     weighting = weights if weights is None or isinstance(weights, str) else "given"
     state = assemble(
         frame,
@@ -111,14 +110,11 @@ def fit_field(
         state = state.updated({"cell_area": np.nan_to_num(areas)})
     has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
     # Gaps in the last period are filled with seasonal means, which take a read of their own.
-    streamed = state.settings.reads + bool(time_plan.pairs and has_gaps)
-    state = state.updated({}, reads=max(loader.reads, 1) if plan.held else streamed)
+    reads = reader.reads + bool(time_plan.pairs and has_gaps and not reader.is_kept)
+    state = state.updated({}, reads=1 if given is not field.values else max(reads, 1))
     state = with_last_period(
         state, Source(Field(frame, values), time_plan.time_axis.step_numbers, has_gaps)
     )
 
-    if given is not field.values:
-        # The copy's hashes are those of the input, which outlives it.
-        fingerprints.values, state = field.values, state.updated({}, reads=1)
     warn_about(state, solution)
     return FactorFit(state, Source(field, time_plan.time_axis.step_numbers, has_gaps, fingerprints))

@@ -212,7 +212,7 @@ def _net_of_waves(total: Tally, n_seasons: int, harmonics: int) -> tuple[Tally, 
     return Tally(seasons, squares, products, total.time_squares - explained[1, 1]), cycles
 
 
-def _cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
+def cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
     """``(step, row, column)``: the sum of each step's waves."""
     assert regressors.angle is not None
     design = waves(regressors.angle, cycle.shape[1] // 2).astype(cycle.dtype)
@@ -248,7 +248,7 @@ class Climatology:
     def expected(self, regressors: Regressors, cells: Cells = EVERYWHERE) -> Array:
         levels = self.levels[:, cells[0], cells[1]][regressors.season]
         if self.cycle is not None:
-            levels = levels + _cycle_at(self.cycle, regressors, cells)
+            levels = levels + cycle_at(self.cycle, regressors, cells)
         if self.slope is None:
             return levels
         return levels + regressors.elapsed[:, None, None] * self.slope[cells]
@@ -259,54 +259,7 @@ class Climatology:
         return anomalies * np.where(unseen, np.nan, self.inverse_gain[cells])
 
 
-class Recipe:
-    """A baseline made ready to remove quickly from the steps of one record, in one precision."""
-
-    def __init__(
-        self, climatology: Climatology, regressors: Regressors, dtype: type, unit: float = 1.0
-    ) -> None:
-        self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
-        self.levels: Array = climatology.levels.astype(dtype, copy=False)
-        self.slope: Array | None = (
-            None if climatology.slope is None else climatology.slope.astype(dtype)
-        )
-        self.cycle: Array | None = (
-            None if climatology.cycle is None else climatology.cycle.astype(dtype)
-        )
-        gain = climatology.gain / unit
-        self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
-        # Rounding a large mean to single precision would leave a spurious constant pattern.
-        self.remainder = None
-        largest = max(np.nanmax(np.abs(level) * gain) for level in climatology.levels)
-        if self.dtype == np.float32 and largest > 1e3:
-            self.remainder = np.empty_like(self.levels)
-            np.subtract(climatology.levels, self.levels, out=self.remainder)
-
-    @property
-    def harmonics(self) -> int:
-        return 0 if self.cycle is None else self.cycle.shape[1] // 2
-
-    def anomalies(
-        self,
-        values: Array,
-        steps: slice | Array,
-        cells: Cells = EVERYWHERE,
-        out: Array | None = None,
-    ) -> Array:
-        """NaN where ``values`` is, or where the cell was never observed.
-
-        Reusing ``out`` matters on a cluster, whose workers hand freed memory back at once.
-        """
-        regressors = self.regressors.at(steps)
-        index = (0 if len(self.levels) == 1 else regressors.season, *cells)
-        result = np.empty(values.shape, self.dtype) if out is None else out[: len(values)]
-        np.subtract(values, self.levels[index], out=result)
-        if self.remainder is not None:
-            result -= self.remainder[index]
-        if self.cycle is not None:
-            result -= _cycle_at(self.cycle, regressors, cells)
-        if self.slope is not None:
-            result -= regressors.elapsed.astype(self.dtype)[:, None, None] * self.slope[cells]
-        if self.gain is not None:
-            result *= self.gain[cells]
-        return result
+def __getattr__(name: str) -> type:  # ALIAS: Recipe is now cells.preprocessor.Preprocessor
+    if name != "Recipe":
+        raise AttributeError(name)
+    return __import__("xmfactor.cells.preprocessor", fromlist="_").Preprocessor

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmfactor.cells.sampling import spread_out
 from xmfactor.numerics.linalg import (
     flatten,
     masked_products,
@@ -106,11 +107,7 @@ def learn_filler(sample: Array, missing: Array) -> GapFiller:
 def _condensed(sample: Array, missing: Array) -> Pair:
     """A few steps with nearly the same second moments, scaled to a sum of squares of 1."""
     if missing.ndim == 3:
-        # Golden-ratio spacing cannot lock onto a season.
-        chosen = np.unique((np.arange(_MOVING_STEPS) * 0.618034 % 1 * len(sample)).astype(int))
-        sample, missing = (
-            part[chosen] if len(part) > _MOVING_STEPS else part for part in (sample, missing)
-        )
+        sample, missing = (spread_out(part, _MOVING_STEPS) for part in (sample, missing))
     elif len(sample) > _PATTERNS:
         flat = flatten(sample)
         weights = row_spectrum(flat.T, _PATTERNS).vectors[:, :_PATTERNS].astype(flat.dtype)

@@ -1,72 +1,36 @@
-"""Reads of the prepared field: centred, scaled and with its gaps filled."""
+"""Reads of the anomalies: the steps themselves, and their projections onto rows and columns."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from xmfactor.cells.climatology import Recipe
-from xmfactor.cells.gaps import GapFiller
+from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.lags import Lags, as_index
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.numerics.views import Core, Cross
-from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Region
+from xmfactor.passes.reader import Reader, join_runs
+from xmfactor.passes.regions import Region, Values
 
-
-@dataclass(frozen=True)
-class Preprocessor:
-    """Turns raw steps into anomalies without gaps. It travels to the workers."""
-
-    recipe: Recipe
-    filler: GapFiller | None
-    mask: Array | None
-    """The cells that every step lacks, where no step lacks any other. Else None."""
-
-    @cached_property
-    def gaps(self) -> str:
-        return "moving" if self.mask is None else "fixed" if self.mask.any() else "none"
-
-    @property
-    def deferred_bases(self) -> Pair:
-        """The filler's bases if the fill can wait until after a read, and else empty ones.
-
-        Under a fixed mask the fill is linear in a few projections, so tiles need not meet.
-        """
-        if self.filler and self.mask is not None:
-            return self.filler.bases
-        n_rows, n_cols = self.recipe.levels.shape[1:]
-        return np.empty((n_rows, 0)), np.empty((n_cols, 0))
-
-    def filled(self, slab: Array, steps: slice | Array) -> Array:
-        """Whole steps, with gaps filled. An empty step comes out as zeros."""
-        anomalies = self.recipe.anomalies(slab, steps)
-        missing = np.isnan(anomalies)
-        if missing.any():
-            np.copyto(anomalies, 0, where=missing)
-            if self.filler is not None:
-                shared = missing[0] if np.all(missing == missing[0]) else missing
-                np.copyto(anomalies, self.filler.model(anomalies, shared), where=missing)
-        return anomalies
+_STEPS_AT_ONCE = 256
+"""A budget: the fill is added to so many steps at a time, to spare a large temporary array."""
 
 
 @dataclass(frozen=True)
 class Anomalies:
-    """The prepared field. Its steps are those that hold data, member after member."""
+    """The preprocessed field. Its steps are those that hold data, member after member."""
 
     reader: Reader
     preprocessor: Preprocessor
     valid: Array
-    """(member, time)"""
+    """(member, time): the steps that hold data."""
     lags: Lags
     sample: Array
-    """A few prepared steps, spread over the record."""
+    """(step, row, column): a few steps, spread over the record."""
     total: float
     """The sum of squares over the observed cells."""
 
@@ -81,18 +45,13 @@ class Anomalies:
         return self.valid[where], numbers[where][self.valid[where]]
 
     def runs(self, label: str) -> Iterator[tuple[Array, Array]]:
-        """The positions and values of the steps, a region at a time."""
-        for region, values in self.reader.scan(
-            label,
-            _filled,
-            self.preprocessor,
-            whole_steps=True,
-            yields=lambda r: 8.0 * math.prod(r.shape),
-        ):
+        """The positions and values of the steps, a run at a time."""
+        for region, values in self.reader.in_order(label, _filled, self.preprocessor):
             kept, positions = self.positions(region)
             yield positions, values[kept]
 
     def gather(self) -> Array:
+        """``(step, row, column)``: the whole field."""
         whole = np.empty(self.shape)
         for positions, values in self.runs("anomalies"):
             whole[positions] = values
@@ -100,74 +59,55 @@ class Anomalies:
 
     def core(self, bases: Pair) -> Core:
         """Project every step onto both bases."""
-        sizes = bases[0].shape[1], bases[1].shape[1]
-        values = np.zeros((len(self.lags), *sizes), self.preprocessor.recipe.dtype)
         filler, mask = self.preprocessor.filler, self.preprocessor.mask
-        seen = self._room_for_fill()
-        for _, steps, (both, on_filler) in self._projections(
-            _project_both, bases, math.prod(sizes)
-        ):
-            values[steps] += both
-            seen[steps] += on_filler
+        constants = self.preprocessor, bases
+        runs = self.reader.read(
+            "projections", _project_both, *constants, over="cells", whole_steps=mask is None
+        )
+        values, seen = (part[self.valid] for part in join_runs(runs))
         if filler and mask is not None:
-            strips = filler.strip_of_fill(1, bases[0], mask).reshape(-1, sizes[0], len(bases[1]))
-            _add_product(values, filler.core(seen, mask), strips @ bases[1])
+            shape = -1, bases[0].shape[1], len(bases[1])
+            strips = filler.strip_of_fill(1, bases[0], mask).reshape(shape)
+            _add_product(values, filler.core(seen.astype(float), mask), strips @ bases[1])
         return Core(values, bases, self.lags)
 
     def cross(self, bases: Pair, dtype: type) -> Cross:
         """Project every step onto the row basis and, separately, onto the column basis."""
-        n_steps, *sizes = self.shape
-        rows: Array = np.zeros((n_steps, bases[1].shape[1], sizes[0]), dtype)
-        cols: Array = np.zeros((n_steps, bases[0].shape[1], sizes[1]), dtype)
         filler, mask = self.preprocessor.filler, self.preprocessor.mask
-        seen = self._room_for_fill()
-        for region, steps, parts in self._projections(_project, bases, rows[0].size + cols[0].size):
-            rows[steps, :, region.rows] += parts[0]
-            cols[steps, :, region.cols] += parts[1]
-            seen[steps] += parts[2]
+        constants = self.preprocessor, bases, dtype
+        runs = self.reader.read(
+            "projections", _project, *constants, over="cells", whole_steps=mask is None
+        )
+        n_steps, n_rows, n_cols = self.shape
+        rows: Array = np.zeros((n_steps, bases[1].shape[1], n_rows), dtype)
+        cols: Array = np.zeros((n_steps, bases[0].shape[1], n_cols), dtype)
+        seen = np.zeros((n_steps, *(basis.shape[1] for basis in self.preprocessor.deferred_bases)))
+        while runs:
+            region, (row_strips, col_strips, on_filler) = runs.pop()
+            kept, positions = self.positions(region)
+            steps = as_index(positions)
+            seen[steps] = on_filler[kept]
+            for whole, strips in ((rows, row_strips), (cols, col_strips)):
+                for (first, last), strip in strips.items():
+                    whole[steps, :, first:last] = strip[kept]
         if filler and mask is not None:
             coefficients = filler.core(seen, mask)
             for side, strip in enumerate((rows, cols)):
                 _add_product(strip, coefficients, filler.strip_of_fill(side, bases[1 - side], mask))
         return Cross((rows, cols), bases, self.lags)
 
-    def _room_for_fill(self) -> Array:
-        """For each step's projection onto the filler's bases."""
-        rows, cols = self.preprocessor.deferred_bases
-        return np.zeros((len(self.lags), rows.shape[1], cols.shape[1]))
-
-    def _projections(
-        self, task: Callable[..., list[Array]], bases: Pair, per_step: int
-    ) -> Iterator[tuple[Region, slice, list[Array]]]:
-        """The results of ``task`` for each run of one member's steps that hold data."""
-        itemsize = self.preprocessor.recipe.dtype.itemsize
-        for region, parts in self.reader.scan(
-            "projections",
-            task,
-            self.preprocessor,
-            bases,
-            whole_steps=self.preprocessor.mask is None,
-            # A vector's basis is as large as several steps, and is cut along with the cells.
-            longer=6 if self.preprocessor.mask is not None and self.shape[2] == 1 else 0,
-            yields=lambda r: r.shape[0] * r.shape[1] * per_step * itemsize,
-        ):
-            kept, positions = self.positions(region)
-            for member, run in enumerate(np.split(positions, np.cumsum(kept.sum(axis=1))[:-1])):
-                if len(run):
-                    taken = member, as_index(np.flatnonzero(kept[member]))
-                    yield region, slice(run[0], run[-1] + 1), [part[taken] for part in parts]
-
 
 def _add_product(target: Array, coefficients: Array, effects: Array) -> None:
-    """Add each step's sum of ``coefficients`` times ``effects``, with no large temporary."""
+    """Add to each step of ``target`` the sum of its ``coefficients`` times their ``effects``."""
     flat, left, right = flatten(target), flatten(coefficients), flatten(effects)
     right = right.astype(target.dtype)
-    for first in range(0, len(flat), 256):
-        flat[first : first + 256] += left[first : first + 256].astype(target.dtype) @ right
+    for first in range(0, len(flat), _STEPS_AT_ONCE):
+        steps = slice(first, first + _STEPS_AT_ONCE)
+        flat[steps] += left[steps].astype(target.dtype) @ right
 
 
 def _filled(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
-    result = np.empty(values.shape, preprocessor.recipe.dtype)
+    result = np.empty(values.shape, preprocessor.dtype)
     for member, local, steps, slab in region.slabs(values):
         result[member, local] = preprocessor.filled(slab, steps)
     return result
@@ -176,21 +116,28 @@ def _filled(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
 def prepared_slabs(
     values: Array, region: Region, preprocessor: Preprocessor
 ) -> Iterator[tuple[int, slice, Array]]:
-    """A region's anomalies, a few steps at a time. Under a fixed mask they are zero on it."""
+    """A chunk's anomalies a few steps at a time, each with its member and steps in the chunk.
+
+    Gaps that move are filled, and a fixed mask is zero. The array is reused from one to the next.
+    """
     anomalies = None
+    masked = preprocessor.mask[region.cells] if preprocessor.gaps == "fixed" else None
     for member, local, steps, slab in region.slabs(values):
         if preprocessor.mask is None:
             anomalies = preprocessor.filled(slab, steps)
         else:
             spare = anomalies if local.start else None
-            anomalies = preprocessor.recipe.anomalies(slab, steps, region.cells, spare)
-            if preprocessor.gaps != "none":
-                np.copyto(anomalies, 0, where=preprocessor.mask[region.cells])
+            anomalies = preprocessor.anomalies(slab, steps, region.cells, spare)
+            if masked is not None:
+                np.copyto(anomalies, 0, where=masked)
         yield member, local, anomalies
 
 
-def _project(values: Array, region: Region, preprocessor: Preprocessor, bases: Pair) -> list[Array]:
-    dtype, count, extra = preprocessor.recipe.dtype, bases[0].shape[1], preprocessor.deferred_bases
+def _project(
+    values: Array, region: Region, preprocessor: Preprocessor, bases: Pair, kept_as: type
+) -> tuple[dict[tuple[int, int], Array], dict[tuple[int, int], Array], Array]:
+    """Both strips, each under the rows or columns that it covers, and the fill's projection."""
+    dtype, count, extra = preprocessor.dtype, bases[0].shape[1], preprocessor.deferred_bases
     left = np.hstack([bases[0], extra[0]])[region.rows].T.astype(dtype, "C")
     right = bases[1][region.cols].astype(dtype, "C")
     rows = np.empty((*values.shape[:3], right.shape[1]), dtype)
@@ -198,35 +145,65 @@ def _project(values: Array, region: Region, preprocessor: Preprocessor, bases: P
     for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         np.matmul(anomalies, right, out=rows[member, local])
         np.matmul(left, anomalies, out=cols[member, local])
-    return [rows.swapaxes(2, 3), cols[:, :, :count], cols[:, :, count:] @ extra[1][region.cols]]
+    return (
+        {(region.rows.start, region.rows.stop): rows.swapaxes(2, 3).astype(kept_as, "C")},
+        {
+            (region.cols.start, region.cols.stop): cols[:, :, :count].astype(
+                kept_as, "C", copy=False
+            )
+        },
+        cols[:, :, count:] @ extra[1][region.cols],
+    )
 
 
-def _project_both(
-    values: Array, region: Region, preprocessor: Preprocessor, bases: Pair
-) -> list[Array]:
-    dtype, extra = preprocessor.recipe.dtype, preprocessor.deferred_bases
+def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bases: Pair) -> Pair:
+    """Each step's projections onto ``bases`` and onto those of the fill."""
+    dtype, extra = preprocessor.dtype, preprocessor.deferred_bases
     left = np.vstack([bases[0][region.rows].T, extra[0][region.rows].T], dtype=dtype)
     right = np.hstack([bases[1][region.cols], extra[1][region.cols]], dtype=dtype)
     both = np.empty((*values.shape[:2], len(left), right.shape[1]), dtype)
     for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         np.matmul(left @ anomalies, right, out=both[member, local])
     rows, cols = bases[0].shape[1], bases[1].shape[1]
-    return [both[:, :, :rows, :cols].copy(), both[:, :, rows:, cols:].copy()]
+    return both[:, :, :rows, :cols].copy(), both[:, :, rows:, cols:].copy()
 
 
 def filter_steps(reader: Reader, preprocessor: Preprocessor, filters: Pair) -> Array:
-    """``W1' Y_t W2`` as ``(member, time, ., .)``, and NaN at steps that hold no data."""
-    result = np.empty((*reader.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    for region, part in reader.scan("factors", _filter, preprocessor, filters, whole_steps=True):
-        result[region.members, region.steps] = part
-    return result
+    """The factors ``W1' Y_t W2`` as ``(member, time, ., .)``, NaN at steps that hold no data."""
+    runs = reader.read("factors", _factors, preprocessor, filters, over="cells", whole_steps=True)
+    return np.asarray(join_runs(runs))
 
 
-def _filter(values: Array, region: Region, preprocessor: Preprocessor, filters: Pair) -> Array:
+def _factors(values: Array, region: Region, preprocessor: Preprocessor, filters: Pair) -> Array:
     result = np.empty((*values.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    unseen = np.isnan(preprocessor.recipe.levels[0])
+    unseen = ~preprocessor.observed
     for member, local, steps, slab in region.slabs(screen(values)):
         part = filters[0].T @ preprocessor.filled(slab, steps) @ filters[1]
         part[np.all(np.isnan(slab) | unseen, axis=(1, 2))] = np.nan
         result[member, local] = part
     return result
+
+
+def anomaly_blocks(
+    values: Values, preprocessor: Preprocessor, filters: Pair | None, dtype: type
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Runs of steps in order, with all their members' anomalies (NaN in gaps) and factors.
+
+    The factors are NaN at a step that holds no data, and empty if there are no ``filters``.
+    """
+    constants = preprocessor, filters, dtype
+    for region, block in Reader(values).in_order("anomalies", _block, *constants, members=True):
+        yield region.steps, *block
+
+
+def _block(
+    values: Array, region: Region, preprocessor: Preprocessor, filters: Pair | None, dtype: type
+) -> Pair:
+    if filters:
+        factors = _factors(values, region, preprocessor, filters)
+    else:
+        factors = np.empty((*screen(values).shape[:2], 0, 0))
+    anomalies: Array = np.empty(values.shape, dtype)
+    for member, local, steps, slab in region.slabs(values):
+        anomalies[member, local] = preprocessor.anomalies(slab, steps)
+    return anomalies, factors

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Container
-from typing import Any
+from collections.abc import Iterable
 
 import dask.array as da
 import numpy as np
@@ -12,16 +10,18 @@ import xxhash
 
 from xmfactor.errors import InputError
 from xmfactor.numerics.types import Array
-from xmfactor.passes.regions import Values, empty_like, plain
+from xmfactor.passes.regions import Region, Values, empty_like, plain
 
 _UNREAD = 0
+_HASHED_AT_ONCE = 2**18
+"""A budget: values that are not contiguous are copied, so many at a time."""
 
 
 class Fingerprints:
     """A hash of each chunk of an array, or of the whole of one in memory.
 
-    Chunks are hashed by tasks that ride along with a ``Reader``'s, and checked by tasks that
-    ride along with the user's. Neither costs a read.
+    Chunks are hashed during one of a fit's reads, and checked whenever the user computes them
+    again. Neither costs a read.
     """
 
     def __init__(self, values: Values) -> None:
@@ -29,20 +29,14 @@ class Fingerprints:
         if isinstance(values, np.ndarray):
             # Hashing in the order of memory saves a copy.
             self._axes = np.argsort(-np.abs(values.strides), kind="stable")
-            self._hashes = np.array(_hash(values.transpose(self._axes)), np.uint64)
+            self._hashes = np.array(hash_of(values.transpose(self._axes)), np.uint64)
         else:
             self._hashes = np.full(values.numblocks, _UNREAD, np.uint64)
 
-    def tasks(self, computed: Container[Any]) -> dict[Any, Any]:
-        """Tasks that hash the chunks that a graph computes anyway."""
-        name, label = getattr(self.values, "name", None), f"fingerprint-{uuid.uuid4().hex}"
-        unread = np.argwhere(self._hashes == _UNREAD).tolist()
-        return {(label, *i): (_hash, (name, *i)) for i in unread if (name, *i) in computed}
-
-    def note(self, results: dict[Any, int]) -> None:
-        """Keep the results of ``tasks``."""
-        for key, value in results.items():
-            self._hashes[key[1:]] = value
+    def note(self, hashes: Iterable[tuple[Region, int]]) -> None:
+        """Keep the ``hash_of`` every chunk."""
+        in_order = sorted(hashes, key=lambda item: [(side.start, side.stop) for side in item[0]])
+        self._hashes.flat = np.array([value for _, value in in_order], np.uint64)
 
     def checked(self) -> Values:
         """The values. They raise if they have changed: at once, or as lazy ones are computed."""
@@ -54,9 +48,10 @@ class Fingerprints:
         return da.map_blocks(_check, values, hashes, chunks=values.chunks, meta=empty_like(values))
 
 
-def _hash(values: Array) -> int:
+def hash_of(values: Array) -> int:
+    """Of a four-dimensional array."""
     values, state = plain(values), xxhash.xxh3_64()
-    length = max(1, 2**18 // max(values[0, :1].size, 1)) if values.size else 1
+    length = max(1, _HASHED_AT_ONCE // max(values[0, :1].size, 1)) if values.size else 1
     for run in values:
         for first in range(0, len(run), length):
             state.update(np.ascontiguousarray(run[first : first + length]).data)
@@ -64,7 +59,7 @@ def _hash(values: Array) -> int:
 
 
 def _check(values: Array, expected: Array) -> Array:
-    if expected.item() not in (_UNREAD, _hash(values)):
+    if expected.item() not in (_UNREAD, hash_of(values)):
         raise InputError(
             "The training data has changed since it was fitted, in place or on disk. The fit "
             "itself is unaffected. Fit again, or reconstruct data in the original units as "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import Any
 
 import dask.array as da
@@ -19,6 +18,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Chunks, Region, Values, empty_like, plain
+from xmfactor.passes.scheduling import shared, single_threaded_blas, unique
 
 LAZY_BYTES = 2**27
 """A result with no input to follow is lazy above this size."""
@@ -41,13 +41,8 @@ def join(parts: list[Values], axis: int) -> Values:
 
 
 def as_lazy(values: Array) -> da.Array:
-    """Views of a four-dimensional array as chunks. ``from_array`` would copy it."""
-    chunks = step_chunks(values.shape, values.itemsize)
-    name = f"views-{uuid.uuid4().hex}"
-    indices = product(*(range(len(sizes)) for sizes in chunks))
-    parts = product(*map(regions.slices, chunks))
-    graph = {(name, *index): values[part] for index, part in zip(indices, parts, strict=True)}
-    return da.Array(graph, name, chunks, meta=values[:0, :0, :0, :0])
+    """A four-dimensional array in chunks of whole steps, without a copy."""
+    return regions.as_lazy(values, step_chunks(values.shape, values.itemsize))
 
 
 def screened(values: Values) -> Values:
@@ -64,14 +59,7 @@ def mapped(change: Callable[[Array], Array], values: Values) -> Values:
 
 def load(reader: Reader) -> Array:
     """The whole array, in memory."""
-    whole = np.empty(reader.shape, np.result_type(reader.values.dtype, np.float32))
-    for region, values in reader.scan("values", _values):
-        whole[region] = values
-    return whole
-
-
-def _values(values: Array, _: Region) -> Array:
-    return values
+    return np.asarray(reader.load().values)
 
 
 def step_chunks(shape: tuple[int, ...], itemsize: int = 8) -> Chunks:
@@ -94,21 +82,22 @@ def generate(
     chunks: Chunks | None,
     dtype: Any = float,
 ) -> Values:
-    """The array whose every region is ``make(region)``."""
+    """The array whose every region is ``make(region)``. Its tasks share one copy of ``make``."""
     if chunks is None:
         return make(Region.covering(shape))
     return da.map_blocks(
-        partial(_block, make, [regions.slices(sizes) for sizes in chunks]),
-        name=f"generate-{uuid.uuid4().hex}",
+        _block,
+        shared((make, [regions.slices(sizes) for sizes in chunks])),
+        name=unique("generate"),
         chunks=chunks,
         meta=np.empty((0,) * 4, dtype),
     )
 
 
-def _block(
-    make: Callable[[Region], Array], parts: list[list[slice]], block_id: tuple[int, ...] = ()
-) -> Array:
-    return make(Region(*(part[i] for part, i in zip(parts, block_id, strict=True))))
+def _block(constants: Any, block_id: tuple[int, ...] = ()) -> Array:
+    make, sides = constants
+    with single_threaded_blas():
+        return np.asarray(make(Region.of_block(sides, block_id)))
 
 
 def season_means(values: Values, season: Array, n_seasons: int) -> Values:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
+from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.numerics.linalg import flatten, row_spectrum
 from xmfactor.numerics.types import Array
-from xmfactor.passes.anomalies import Anomalies, Preprocessor, prepared_slabs
+from xmfactor.passes.anomalies import Anomalies, prepared_slabs
+from xmfactor.passes.reader import join_runs, join_tiles
 from xmfactor.passes.regions import Region
 
 _SKETCH_ELEMENTS, _FEWEST_SUMS = 2**21, 1024
@@ -26,23 +28,13 @@ def principal_patterns(field: Anomalies, count: int) -> Array:
         regression one step of Halko, Martinsson and Tropp (2011), doi:10.1137/090771806.
     """
     sketch = _sketch(field)
-    series = np.zeros((*field.valid.shape, count), field.preprocessor.recipe.dtype)
+    series = np.zeros((*field.valid.shape, count), field.preprocessor.dtype)
     scores = np.linalg.qr(sketch @ row_spectrum(sketch, count).vectors[:, :count])[0]
     series[field.valid, : scores.shape[1]] = scores
-    patterns, moving = (
-        np.zeros((count, *field.shape[1:]), series.dtype),
-        field.preprocessor.mask is None,
+    constants, moving = (field.preprocessor, series), field.preprocessor.mask is None
+    patterns = join_tiles(
+        field.reader.read("leading patterns", _regress, *constants, over="time", whole_steps=moving)
     )
-    for region, part in field.reader.scan(
-        "leading patterns",
-        _regress,
-        field.preprocessor,
-        series,
-        whole_steps=moving,
-        longer=0 if moving else 6,
-        yields=lambda region: series.itemsize * count * region.n_cells,
-    ):
-        patterns[:, *region.cells] += part
     return np.asarray(linalg.qr(flatten(patterns).T, overwrite_a=True, mode="economic")[0])
 
 
@@ -50,17 +42,9 @@ def _sketch(field: Anomalies) -> Array:
     steps, cells = field.shape[0], field.shape[1] * field.shape[2]
     size = min(max(_SKETCH_ELEMENTS // steps, _FEWEST_SUMS), cells)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), field.shape[1:])
-    sketch = np.zeros((*field.valid.shape, size), field.preprocessor.recipe.dtype)
-    for region, part in field.reader.scan(
-        "sums of cells",
-        _sums,
-        field.preprocessor,
-        signs,
-        size,
-        whole_steps=field.preprocessor.mask is None,
-    ):
-        sketch[region.members, region.steps] += part
-    return np.asarray(sketch[field.valid])
+    constants, moving = (field.preprocessor, signs, size), field.preprocessor.mask is None
+    runs = field.reader.read("sums of cells", _sums, *constants, over="cells", whole_steps=moving)
+    return np.asarray(join_runs(runs)[field.valid])
 
 
 def _sums(
@@ -68,15 +52,15 @@ def _sums(
 ) -> Array:
     cells = np.arange(signs.size).reshape(signs.shape)[region.cells].ravel()
     entries = signs[region.cells].ravel(), cells % size, np.arange(len(cells) + 1)
-    adder = sparse.csc_array(entries, (size, len(cells)), preprocessor.recipe.dtype)
-    sums = np.empty((*values.shape[:2], size), preprocessor.recipe.dtype)
+    adder = sparse.csc_array(entries, (size, len(cells)), preprocessor.dtype)
+    sums = np.empty((*values.shape[:2], size), preprocessor.dtype)
     for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         sums[member, local] = (adder @ flatten(anomalies).T).T
     return sums
 
 
 def _regress(values: Array, region: Region, preprocessor: Preprocessor, series: Array) -> Array:
-    prepared = np.empty(values.shape, preprocessor.recipe.dtype)
+    prepared = np.empty(values.shape, preprocessor.dtype)
     for member, local, anomalies in prepared_slabs(values, region, preprocessor):
         prepared[member, local] = anomalies
     # Steps that hold no data are NaN under a fixed mask, and their series are zero.

@@ -21,6 +21,15 @@ class Progress:
     def __init__(self, show: bool | None, unit: str = "B") -> None:
         self._show, self._unit = show, unit
         self._bar: Any = None
+        self._reads = 0
+
+    @property
+    def is_shown(self) -> bool:
+        return self._bar is not None
+
+    def start_read(self, label: str, n_bytes: int) -> None:
+        self._reads += 1
+        self.start(f"read {self._reads}: {label}", n_bytes)
 
     def start(self, label: str, amount: int) -> None:
         if self._bar is not None:

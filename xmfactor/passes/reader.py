@@ -1,239 +1,321 @@
-"""One read of the data: a task for each region, in waves that bound the memory in use."""
+"""One read of a field: a function of each chunk and a merge of the results, as one Dask graph."""
 
 from __future__ import annotations
 
 import math
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.graph_manipulation import clone
+from dask.highlevelgraph import HighLevelGraph
 
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions
-from xmfactor.passes.allocator import release_freed_memory, reusing_memory
-from xmfactor.passes.fingerprints import Fingerprints
-from xmfactor.passes.graphs import InputGraph
+from xmfactor.passes import caching, regions, scheduling
+from xmfactor.passes.fingerprints import Fingerprints, hash_of
 from xmfactor.passes.progress import Progress
-from xmfactor.passes.regions import Piece, Region, Values, plain
-from xmfactor.passes.workers import Workers, single_threaded_blas
+from xmfactor.passes.regions import Chunks, Region, Values, plain
+from xmfactor.passes.scheduling import Key
 
-Result = TypeVar("Result")
-_Wave = list[tuple[Region, list[Piece]]]
+Parts = list[tuple[Region, Any]]
+"""The merged results of a read, each with the region that it covers."""
+Over = Literal["time", "cells"]
 
-_REGIONS_PER_THREAD = 10
-_MERGED_SHARE = 0.25
-"""Budgets for a wave. Of results that are merged as they come, only a share is held at once."""
 _SMALLEST_REGION_BYTES = 2**23
+"""A budget: less than this is not worth sharing among threads."""
+_MOST_JOINED = 8
+"""A budget: so many chunks of a few steps are held at once, to be cut into bands."""
+_BATCH_BYTES = 2**27
+"""A budget: ``Reader.in_order`` computes so much of the field at a time."""
+
+
+def add(first: Any, second: Any) -> Any:
+    """The usual merge: ``+``, inside any tuples and dicts. It joins lists, and skips None."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, dict):
+        return first | {key: add(first.get(key), value) for key, value in second.items()}
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(add, first, second))
+    return first + second
+
+
+class Read(NamedTuple):
+    """A read that has not been run yet."""
+
+    graph: HighLevelGraph
+    roots: list[tuple[Region, Key]]
+    """The key of each merged result."""
+    sizes: dict[Key, int]
+    """The bytes that each chunk's task reads, for the progress bar."""
+    local: bool
 
 
 class Reader:
-    """Runs tasks over a ``(member, time, row, column)`` array, and counts the reads."""
+    """Reads a ``(member, time, row, column)`` array, and counts how often.
+
+    Args:
+        values: A NumPy array, which local threads read, or a Dask array.
+        progress: The bar to advance.
+        bands: The same values in chunks of many steps and few rows, for sums over time.
+        local: Ignore any cluster, as the Dask array is made from one in memory.
+    """
 
     def __init__(
         self,
         values: Values,
         progress: Progress | None = None,
-        local: bool = False,
         bands: Values | None = None,
+        local: bool = False,
     ) -> None:
-        """``bands`` are the same values in chunks of more steps, for tasks that return maps."""
-        self.values, self.progress = values, progress or Progress(False)
-        self.shape: tuple[int, ...] = values.shape
-        self.workers = Workers(local or isinstance(values, np.ndarray))
-        self._bands = values if bands is None or isinstance(values, np.ndarray) else bands
-        self._scans = 0
-        self._watched: Fingerprints | None = None
-        self._inputs: dict[str, InputGraph] = {}
-
-    def watching(self, fingerprints: Fingerprints) -> Reader:
-        """Have a read fill in the fingerprints of these values, or of their source."""
-        self._watched = fingerprints
-        return self
+        self.progress, self._bands = progress or Progress(False), bands
+        self._local = local or isinstance(values, np.ndarray)
+        self.values, self.reads = caching.without_shared_work(values, self._local)
+        self.is_kept = False
+        self._unhashed: tuple[Fingerprints, da.Array] | None = None
 
     @property
-    def reads(self) -> int:
-        """How often the source was read. Lazy arithmetic can make that more than the scans."""
-        return sum(graph.reads for graph in self._inputs.values()) or self._scans
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
 
-    def scan(
+    def watch(self, fingerprints: Fingerprints) -> None:
+        """Have the next read of these chunks hash them too."""
+        if isinstance(self.values, da.Array):
+            self._unhashed = fingerprints, self.values
+
+    def keep(self) -> Reader:
+        """Read the field into memory, ours or the workers', if it fits comfortably."""
+        if self._local or self.values.nbytes > caching.room():
+            return self
+        if scheduling.in_this_process():
+            return self.load()
+        assert isinstance(self.values, da.Array)
+        self.values = self.values.persist()
+        if self._unhashed:
+            self.watch(self._unhashed[0])
+        self.reads, self.is_kept, self._bands = self.reads + 1, True, None
+        return self
+
+    def load(self) -> Reader:
+        """Read the field into this process's memory, after which ``values`` is a NumPy array."""
+        if isinstance(self.values, da.Array):
+            whole = np.empty(self.shape, np.result_type(self.values.dtype, np.float32))
+            if self._local or scheduling.in_this_process():
+                self.read("values", _store, whole, over="cells")
+            else:
+                for _, chunks in self.read("values", _labelled, over="cells"):
+                    for region, chunk in chunks:
+                        whole[region] = chunk
+            self.values, self._local, self._bands = whole, True, None
+        self.is_kept = True
+        return self
+
+    def replace(self, values: Values) -> None:
+        """From now on read ``values``, which are made from the present ones."""
+        self.values, self._bands = values, None
+
+    def read(
         self,
         label: str,
-        task: Callable[..., Result],
+        task: Callable[..., Any],
         *constants: object,
+        over: Over,
+        merge: Callable[[Any, Any], Any] = add,
         whole_steps: bool = False,
-        longer: int = 0,
-        combine: Callable[[Result, Result], Result] | None = None,
-        yields: Callable[[Region], float] = lambda region: 0,
-    ) -> Iterator[tuple[Region, Result]]:
-        """Yield ``task(values, region, *constants)`` for each region, in order.
+    ) -> Parts:
+        """Run ``task(values, region, *constants)`` on every chunk, and merge the results.
 
-        With ``combine``, results for the same cells are merged where they were computed, and
-        come with the first of their regions. ``yields`` estimates the bytes of a large result,
-        so that fewer regions are in flight at once. A task that returns maps sends as much for a
-        few steps as for many, and may ask for regions up to so many times ``longer`` in time.
+        Args:
+            label: For the progress bar.
+            task: A function of one chunk. It must leave its arguments as they are.
+            constants: They are one key of the graph, so a worker holds them once.
+            over: With ``"time"``, the results for the same cells are merged, member after
+                member. With ``"cells"``, those for the same steps are.
+            merge: An associative function of an earlier and a later result, which it must leave
+                as they are.
+            whole_steps: Give each task the whole grid.
+
+        Returns:
+            One result for each tile of cells, or for each run of steps.
         """
-        self._scans += 1
-        values, itemsize = self._bands if longer else self.values, self.values.dtype.itemsize
-        self.progress.start(f"read {self._scans}: {label}", values.size * itemsize)
-        waves = self._waves(values, whole_steps, longer, yields, combine is not None)
-        source = values if isinstance(values, np.ndarray) else self._input(values, waves)
-        shared = self.workers.share(_Box(constants))
-        started = (self._start(source, wave, task, shared, combine) for wave in waves)
-        ahead = next(started)
-        for wave in waves:
-            # A cluster works on the next wave while this one's results arrive and are merged.
-            results, ahead = ahead, next(started, iter(()))
-            yield from results
-            release_freed_memory(self.shape[2] * self.shape[3])
-            self.progress.advance(sum(math.prod(region.shape) for region, _ in wave) * itemsize)
+        reads = [self.plan(task, *constants, over=over, merge=merge, whole_steps=whole_steps)]
+        unhashed = None if self._uses_bands(over, whole_steps) else self._unhashed
+        if unhashed:
+            hashing = _plan(unhashed[1], _hashes, (), "time", add, self._local)
+            reads.append(hashing._replace(sizes={}))
+        parts, *hashes = read_together(reads, self.progress, label)
+        if unhashed:
+            unhashed[0].note([value for _, tile in hashes[0] for value in tile])
+            self._unhashed = None
+        return parts
 
-    def _input(self, values: da.Array, waves: list[_Wave]) -> InputGraph:
-        if values.name not in self._inputs:
-            watched = self._watched if values is self.values else None
-            self._inputs[values.name] = InputGraph(values, self.workers, watched)
-        graph = self._inputs[values.name]
-        graph.keep_shared([_chunk_keys(graph.name, wave) for wave in waves])
-        return graph
-
-    def _waves(
+    def plan(
         self,
-        values: Values,
-        whole_steps: bool,
-        longer: int,
-        yields: Callable[[Region], float],
-        merged: bool,
-    ) -> list[_Wave]:
-        """The regions, each with the pieces of chunks that it is made of, a wave at a time."""
-        threads = self.workers.threads
-        size = min(
-            max(values.nbytes // (2 * threads), _SMALLEST_REGION_BYTES), regions.REGION_BYTES
-        )
-        if isinstance(values, np.ndarray):
-            steps = regions.even(self.shape[0], 1), regions.even(self.shape[1], 1)
-            chunks = (*steps, self.shape[2:3], self.shape[3:])
-        else:
-            chunks = values.chunks
-        planned = regions.plan(chunks, int(size // values.dtype.itemsize), whole_steps)
-        groups = regions.lengthened(planned, longer * regions.REGION_BYTES // values.dtype.itemsize)
-        held = yields(groups[0][0]) * (_MERGED_SHARE if merged else 1)
-        if merged and self.workers.client and groups[0][0].cells == groups[-1][-1].cells:
-            held = 0  # A wave of any length then sends one result, so the longer the better.
-        count = _groups_per_wave(threads, len(groups[0]), held)
-        edges = [np.cumsum((0, *sizes)) for sizes in chunks]
+        task: Callable[..., Any],
+        *constants: object,
+        over: Over,
+        merge: Callable[[Any, Any], Any] = add,
+        whole_steps: bool = False,
+    ) -> Read:
+        """The graph of ``read``, for ``read_together``."""
+        array, repeats = self._chunked(over, whole_steps)
+        self.reads += 0 if self.is_kept else repeats
+        return _plan(array, task, constants, over, merge, self._local)
 
-        def pieces(region: Region) -> list[Piece]:
-            return [] if isinstance(values, np.ndarray) else regions.pieces(region, edges)
+    def in_order(
+        self, label: str, task: Callable[..., Any], *constants: object, members: bool = False
+    ) -> Iterator[tuple[Region, Any]]:
+        """The results of ``task`` for runs of whole steps, where all might not fit in memory.
 
-        return [
-            [(region, pieces(region)) for group in groups[part] for region in group]
-            for part in regions.slices(regions.even(len(groups), count))
-        ]
+        With ``members``, each run holds all of them.
+        """
+        self.reads += not self.is_kept
+        array = self._chunked("cells", True, members)[0]
+        read = _plan(array, task, constants, "cells", add, self._local)
+        count = max(1, _BATCH_BYTES // max(read.sizes.values()))
+        for first in range(0, len(read.roots), count):
+            roots = read.roots[first : first + count]
+            sizes = {key: read.sizes[key] for _, key in roots}
+            batch = read._replace(roots=roots, sizes=sizes)
+            yield from read_together([batch], self.progress, label)[0]
 
-    def _start(
-        self,
-        source: Array | InputGraph,
-        wave: _Wave,
-        task: Callable[..., Result],
-        constants: Any,
-        combine: Callable[[Result, Result], Result] | None,
-    ) -> Iterator[tuple[Region, Result]]:
-        """Hand a wave to the workers. The iterator waits for its results."""
-        if isinstance(source, np.ndarray) and len(wave) == 1:
-            return ((part, task(source[part], part, *constants.content)) for part, _ in wave)
-        token = uuid.uuid4().hex
-        name, shared = f"{task.__name__.strip('_')}-{token}", f"constants-{token}"
-        graph: dict[Any, Any] = {shared: constants}
-        groups: dict[object, tuple[Region, list[Any]]] = {}
-        for index, (region, pieces) in enumerate(wave):
-            keys = _parts(source, region, pieces, graph, f"cut-{token}")
-            targets = [piece.target for piece in pieces]
-            graph[name, index] = (partial(_apply, task, region, targets), shared, *keys)
-            group = (region.rows.start, region.cols.start) if combine else index
-            groups.setdefault(group, (region, []))[1].append((name, index))
-        outputs = [_reduce(graph, keys, combine) for _, keys in groups.values()]
-        if isinstance(source, np.ndarray):
-            finish = self.workers.start(graph, outputs)
-        else:
-            finish = source.start(graph, _chunk_keys(source.name, wave), outputs)
-        return _arrivals([region for region, _ in groups.values()], finish)
+    def whole_steps(self) -> da.Array:
+        """The field in chunks that each hold the whole grid, for a graph of another shape."""
+        return self._chunked("cells", True)[0]
+
+    def _uses_bands(self, over: Over, whole_steps: bool) -> bool:
+        return self._bands is not None and over == "time" and not whole_steps
+
+    def _chunked(
+        self, over: Over, whole_steps: bool, members: bool = False
+    ) -> tuple[da.Array, int]:
+        """The field with one chunk for each task, and how often that reads its source."""
+        values: Any = self._bands if self._uses_bands(over, whole_steps) else self.values
+        share = values.nbytes // (2 * scheduling.thread_count(self._local))
+        elements = min(max(share, _SMALLEST_REGION_BYTES), regions.REGION_BYTES) // values.itemsize
+        in_memory = isinstance(values, np.ndarray)
+        given = regions.step_by_step(values.shape) if in_memory else values.chunks
+        given = (values.shape[:1], *given[1:]) if members else given
+        chunks = regions.grown(given, elements, (3, 2, 1, 0))
+        if whole_steps:
+            chunks = regions.in_whole_steps(chunks, elements)
+        elif over == "time":
+            # A task's maps cost as much for a few steps as for many.
+            count = regions.LONG_STEPS // max(chunks[1])
+            chunks = regions.in_bands(chunks, 4 * count if in_memory else min(count, _MOST_JOINED))
+        if in_memory:
+            return regions.as_lazy(values, chunks), 1
+        return _rechunked(values, chunks)
 
 
-def _groups_per_wave(threads: int, group_size: int, result_bytes: float) -> int:
-    affordable = int(regions.REGION_BYTES / max(result_bytes, 1))
-    each = max(min(affordable, _REGIONS_PER_THREAD // group_size), 1)
-    return max(threads * each // group_size, 1)
+def _rechunked(values: da.Array, chunks: Chunks) -> tuple[da.Array, int]:
+    """``values`` in ``chunks``, and how often that reads each of its own.
+
+    Whole steps made from tiles that are long in time need all those tiles at once. Where they
+    would not fit, each stretch of time reads them afresh.
+    """
+    step_bytes = values.itemsize * math.prod(map(max, (chunks[0], *chunks[2:])))
+    longest = max(caching.room() // step_bytes, max(chunks[1]))
+    if values.chunksize[1] <= longest:
+        return values.rechunk(chunks, method="tasks"), 1
+    stretches = regions.slices(regions.merged(chunks[1], longest))
+    fresh = da.concatenate([clone(values)[:, steps] for steps in stretches], axis=1)
+    return fresh.rechunk(chunks, method="tasks"), -(-len(stretches) // values.numblocks[1])
 
 
-def _arrivals(where: list[Region], finish: Callable[[], list[Any]]) -> Iterator[tuple[Region, Any]]:
-    results = finish()
-    # The workers' copies go with ``finish``, and each of ours once the caller is done with it.
-    del finish
-    for region in where:
-        yield region, results.pop(0)
+def _plan(
+    array: da.Array,
+    task: Callable[..., Any],
+    constants: tuple[object, ...],
+    over: Over,
+    merge: Callable[[Any, Any], Any],
+    local: bool,
+) -> Read:
+    sides = [regions.slices(sizes) for sizes in array.chunks]
+    results = da.map_blocks(
+        partial(_run_task, task),
+        array,
+        scheduling.shared((sides, constants), scheduling.active_client(local)),
+        name=scheduling.unique(getattr(task, "__name__", "read").strip("_")),
+        chunks=(1, 1, 1, 1),
+        meta=np.empty((0,) * 4, object),
+    )
+    whole = Region.covering(array.shape)
+    groups: dict[tuple[int, ...], tuple[Region, list[Key]]] = {}
+    sizes = {}
+    for index in np.ndindex(array.numblocks):
+        region, key = Region.of_block(sides, index), (results.name, *index)
+        covered = (*whole[:2], *region[2:]) if over == "time" else (*region[:2], *whole[2:])
+        group = index[2:] if over == "time" else index[:2]
+        groups.setdefault(group, (Region(*covered), []))[1].append(key)
+        sizes[key] = math.prod(region.shape) * array.itemsize
+    merges: dict[Key, Any] = {}
+    roots = [(part, scheduling.merge_tree(merges, keys, merge)) for part, keys in groups.values()]
+    graph = HighLevelGraph.from_collections(scheduling.unique("merges"), merges, [results])
+    return Read(graph, roots, sizes, local)
 
 
-def _parts(
-    source: Array | InputGraph,
-    region: Region,
-    pieces: list[Piece],
-    graph: dict[Any, Any],
-    name: str,
-) -> list[Any]:
-    """The keys of a region's parts. Tasks that cut them out are added to ``graph``."""
-    if isinstance(source, np.ndarray):
-        view = name, len(graph)
-        graph[view] = (partial(source.__getitem__, region),)
-        return [view]
-    keys = []
-    for piece in pieces:
-        key: tuple[Any, ...] = (source.name, *piece.chunk)
-        if piece.source is not None:
-            chunk, key = key, (name, len(graph))
-            graph[key] = (partial(_cut, piece.source), chunk)
-        keys.append(key)
-    return keys
+def _run_task(
+    task: Callable[..., Any], chunk: Array, shared: Any, block_id: tuple[int, ...] = ()
+) -> Any:
+    sides, constants = shared
+    with scheduling.single_threaded_blas():
+        return task(plain(chunk), Region.of_block(sides, block_id), *constants)
 
 
-def _chunk_keys(name: str, wave: _Wave) -> set[tuple[Any, ...]]:
-    return {(name, *piece.chunk) for _, pieces in wave for piece in pieces}
+def read_together(
+    reads: Sequence[Read], progress: Progress | None = None, label: str = "values"
+) -> list[Parts]:
+    """Run several reads as one graph, so that chunks which they share are read once."""
+    progress = progress or Progress(False)
+    sizes = {key: size for read in reads for key, size in read.sizes.items()}
+    progress.start_read(label, sum(sizes.values()))
+    on_done = {key: partial(progress.advance, size) for key, size in sizes.items()}
+    on_done = on_done if progress.is_shown else {}
+    keys = [[key for _, key in read.roots] for read in reads]
+    graph = da.optimize(HighLevelGraph.merge(*(read.graph for read in reads)), [keys, list(sizes)])
+    local = all(read.local for read in reads)
+    results = scheduling.compute(graph, keys, local, on_done)
+    return [
+        [(region, value) for (region, _), value in zip(read.roots, values, strict=True)]
+        for read, values in zip(reads, results, strict=True)
+    ]
 
 
-class _Box:
-    """Hides the constants from Dask, which would search a tuple for keys."""
-
-    def __init__(self, content: tuple[object, ...]) -> None:
-        self.content = content
+def join_tiles(parts: Parts) -> Any:
+    """From a read over time: the ``(..., row, column)`` array, or a tuple of them."""
+    return _joined([((..., *region.cells), value) for region, value in parts], (-2, -1))
 
 
-def _cut(index: tuple[slice, ...], chunk: Array) -> Array:
-    return chunk[index].copy()
+def join_runs(parts: Parts) -> Any:
+    """From a read over cells: the ``(member, time, ...)`` array, or a tuple of them."""
+    return _joined([(region[:2], value) for region, value in parts], (0, 1))
 
 
-def _apply(
-    task: Callable[..., Result],
-    region: Region,
-    targets: list[tuple[slice, ...]],
-    constants: _Box,
-    *parts: Array,
-) -> Result:
-    values = plain(parts[0])
-    if len(parts) > 1:
-        values = np.empty(region.shape, values.dtype)
-        for target, part in zip(targets, parts, strict=True):
-            values[target] = plain(part)
-        release_freed_memory(region.n_cells)
-    with single_threaded_blas(), reusing_memory():
-        return task(values, region, *constants.content)
+def _joined(pieces: list[tuple[Any, Any]], axes: tuple[int, int]) -> Any:
+    last, example = pieces[-1]
+    if len(pieces) == 1 or example is None:
+        return example
+    if isinstance(example, tuple):
+        items = ([(where, value[i]) for where, value in pieces] for i in range(len(example)))
+        return getattr(example, "_make", tuple)(_joined(item, axes) for item in items)
+    shape = list(example.shape)
+    shape[axes[0]], shape[axes[1]] = (side.stop for side in last[-2:])
+    whole = np.empty(shape, example.dtype)
+    for where, value in pieces:
+        whole[where] = value
+    return whole
 
 
-def _reduce(graph: dict[Any, Any], keys: list[Any], combine: Callable[..., Any] | None) -> Any:
-    """Add a binary tree of ``combine`` tasks to ``graph``, and return the key of its root."""
-    if len(keys) == 1:
-        return keys[0]
-    half = len(keys) // 2
-    key = f"merge-{keys[0][0]}", keys[0][1], len(keys)
-    graph[key] = combine, _reduce(graph, keys[:half], combine), _reduce(graph, keys[half:], combine)
-    return key
+def _store(values: Array, region: Region, whole: Array) -> None:
+    whole[region] = values
+
+
+def _labelled(values: Array, region: Region) -> Parts:
+    return [(region, values)]
+
+
+def _hashes(values: Array, region: Region) -> list[tuple[Region, int]]:
+    return [(region, hash_of(values))]

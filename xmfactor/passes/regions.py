@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from itertools import groupby, pairwise, product
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
 from typing import NamedTuple, TypeAlias
 
 import dask.array as da
@@ -12,6 +11,7 @@ import numpy as np
 
 from xmfactor.cells.climatology import Cells
 from xmfactor.numerics.types import Array
+from xmfactor.passes.scheduling import unique
 
 Values: TypeAlias = Array | da.Array
 Chunks = tuple[tuple[int, ...], ...]
@@ -24,6 +24,8 @@ _SLAB_ELEMENTS = 2**17
 
 
 class Region(NamedTuple):
+    """Where a chunk lies in the field."""
+
     members: slice
     steps: slice
     rows: slice
@@ -32,6 +34,11 @@ class Region(NamedTuple):
     @classmethod
     def covering(cls, shape: tuple[int, ...]) -> Region:
         return cls(*(slice(0, size) for size in shape))
+
+    @classmethod
+    def of_block(cls, sides: Sequence[Sequence[slice]], index: Sequence[int]) -> Region:
+        """Of the chunk at ``index``, given the ``slices`` of each axis."""
+        return cls(*(side[i] for side, i in zip(sides, index, strict=True)))
 
     @property
     def cells(self) -> Cells:
@@ -78,6 +85,7 @@ def merged(sizes: tuple[int, ...], limit: int) -> tuple[int, ...]:
 
 
 def even(size: int, length: int) -> tuple[int, ...]:
+    """Chunks of ``length`` along an axis of ``size``. The last may be shorter."""
     length = max(1, min(length, size))
     return (length,) * (size // length) + ((size % length,) if size % length else ())
 
@@ -91,66 +99,37 @@ def grown(chunks: Chunks, elements: int, order: tuple[int, ...]) -> Chunks:
     return tuple(sizes)
 
 
-def plan(chunks: Chunks, elements: int, whole_steps: bool) -> list[Region]:
-    """Regions made of whole chunks, so that each is read once, unless steps must be whole."""
-    sizes = grown(chunks, elements, (3, 2, 1, 0))
-    if whole_steps and (len(sizes[2]) > 1 or len(sizes[3]) > 1):
-        n_rows, n_cols = sum(sizes[2]), sum(sizes[3])
-        length = 2 * elements // (max(sizes[0]) * n_rows * n_cols)
-        steps = tuple(part for size in sizes[1] for part in even(size, length))
-        sizes = sizes[0], steps, (n_rows,), (n_cols,)
-    return [Region(*parts) for parts in product(*map(slices, sizes))]
+def step_by_step(shape: tuple[int, ...]) -> Chunks:
+    """A chunk for each step of each member."""
+    return even(shape[0], 1), even(shape[1], 1), shape[2:3], shape[3:]
 
 
-def lengthened(planned: list[Region], budget: int) -> list[list[Region]]:
-    """Trade regions of a few whole steps for bands of rows over more steps, at the same size.
+def in_whole_steps(chunks: Chunks, elements: int) -> Chunks:
+    """Chunks that hold the whole grid, and at most about twice ``elements``."""
+    members, steps, rows, cols = chunks
+    if len(rows) == len(cols) == 1:
+        return chunks
+    length = 2 * elements // (max(members) * sum(rows) * sum(cols))
+    runs = tuple(part for size in steps for part in even(size, length))
+    return members, runs, (sum(rows),), (sum(cols),)
 
-    The bands of one group are cut from the same chunks, so they must be read together. They hold
-    at most ``budget`` values.
-    """
-    _, n_steps, n_rows, _ = planned[0].shape
-    count = min(LONG_STEPS // n_steps, budget // math.prod(planned[0].shape), n_rows)
-    if count < 2 or planned[0].cells != planned[-1].cells:
-        return [[region] for region in planned]
-    groups = []
-    for _, run in groupby(planned, key=lambda region: region.members.start):
-        along = list(run)
-        for part in slices(even(len(along), count)):
-            first, last = along[part][0], along[part][-1]
-            steps = slice(first.steps.start, last.steps.stop)
-            bands = slices(even(n_rows, -(-n_rows // count)))
-            groups.append([first._replace(steps=steps, rows=rows) for rows in bands])
-    return groups
+
+def in_bands(chunks: Chunks, count: int) -> Chunks:
+    """Join ``count`` chunks along time, and cut them into as many bands of rows."""
+    members, steps, rows, cols = chunks
+    if len(rows) > 1 or len(cols) > 1 or (count := min(count, rows[0], len(steps))) < 2:
+        return chunks
+    return members, merged(steps, count * max(steps)), even(rows[0], -(-rows[0] // count)), cols
 
 
 def slices(sizes: tuple[int, ...]) -> list[slice]:
+    """The slice that each chunk takes of its axis."""
     return [slice(int(start), int(stop)) for start, stop in pairwise(np.cumsum((0, *sizes)))]
 
 
-class Piece(NamedTuple):
-    """The part of one chunk that lies in a region."""
-
-    chunk: tuple[int, ...]
-    source: tuple[slice, ...] | None
-    """None for the whole chunk."""
-    target: tuple[slice, ...]
-
-
-def pieces(region: Region, edges: list[Array]) -> list[Piece]:
-    """Where each chunk goes in ``region``, given the chunks' edges along each axis."""
-    axes = []
-    for part, edge in zip(region, edges, strict=True):
-        overlaps = []
-        first = int(np.searchsorted(edge, part.start, "right")) - 1
-        for index in range(first, int(np.searchsorted(edge, part.stop))):
-            start, stop = int(edge[index]), int(edge[index + 1])
-            low, high = max(start, part.start), min(stop, part.stop)
-            source = slice(low - start, high - start)
-            target = slice(low - part.start, high - part.start)
-            overlaps.append((index, source, target, high - low == stop - start))
-        axes.append(overlaps)
-    result = []
-    for parts in product(*axes):
-        chunk, sources, targets, whole = zip(*parts, strict=True)
-        result.append(Piece(chunk, None if all(whole) else sources, targets))
-    return result
+def as_lazy(values: Array, chunks: Chunks) -> da.Array:
+    """A Dask array whose chunks are views of ``values``. ``from_array`` would copy it."""
+    name, indices = unique("views"), np.ndindex(*map(len, chunks))
+    parts = product(*map(slices, chunks))
+    graph = {(name, *index): values[part] for index, part in zip(indices, parts, strict=True)}
+    return da.Array(graph, name, chunks, meta=empty_like(values))

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmfactor.cells.climatology import CellFit, Climatology, Recipe
+from xmfactor.cells.climatology import CellFit, Climatology
 from xmfactor.cells.gaps import GapFiller, learn_filler
-from xmfactor.cells.recent import spread_out
+from xmfactor.cells.preprocessor import Preprocessor
+from xmfactor.cells.sampling import spread_out
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import Anomalies, Preprocessor
+from xmfactor.passes.anomalies import Anomalies
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.survey import resurvey, survey
@@ -28,10 +29,14 @@ def reader_for(
     time_plan: TimePlan, values: Values, progress: Progress | None, bands: Values | None
 ) -> Reader:
     """Reads what the fit covers: the input itself, or its seasonal differences."""
-    local = isinstance(values, np.ndarray)
+    return covering(time_plan, Reader(values, progress, bands))
+
+
+def covering(time_plan: TimePlan, reader: Reader) -> Reader:
+    """Have ``reader`` read what the fit covers: the input itself, or its seasonal differences."""
     if time_plan.pairs:
-        return Reader(differences(values, *time_plan.pairs), progress, local)
-    return Reader(values, progress, local, bands)
+        reader.replace(differences(reader.values, *time_plan.pairs))
+    return reader
 
 
 def differences(values: Values, later: Array, earlier: Array) -> Values:
@@ -75,15 +80,16 @@ def prepare(
     raw, steps = found.sample[present], wanted[present, 1]
 
     def preprocessor_for(climatology: Climatology) -> Preprocessor:
-        recipe = Recipe(climatology, regressors, dtype, unit)
+        preprocessor = Preprocessor(climatology, regressors, dtype, unit)
         # A cell of a vector that is never observed has no row or column to be filled from.
         whole = fixed and (observed.all() or min(observed.shape) == 1)
-        filler = None if whole else _filler(recipe, raw, steps, fixed)
-        return Preprocessor(recipe, filler, ~observed if fixed else None)
+        preprocessor.filler = None if whole else _filler(preprocessor, raw, steps, fixed)
+        preprocessor.mask = ~observed if fixed else None
+        return preprocessor
 
     preprocessor = preprocessor_for(climatology)
     if not fixed and preprocessor.filler is not None:
-        net = resurvey(reader, preprocessor.recipe, preprocessor.filler, climatology.inverse_gain)
+        net = resurvey(reader, preprocessor, climatology.inverse_gain)
         slope = net.slope if time_plan.detrend else None
         climatology = replace(climatology, levels=net.levels, slope=slope, cycle=net.cycle)
         preprocessor = preprocessor_for(climatology)
@@ -92,8 +98,8 @@ def prepare(
     return climatology, Anomalies(reader, preprocessor, valid, kept, sample, total / unit**2)
 
 
-def _filler(recipe: Recipe, raw: Array, steps: Array, fixed: bool) -> GapFiller:
-    sample = recipe.anomalies(raw, steps)
+def _filler(preprocessor: Preprocessor, raw: Array, steps: Array, fixed: bool) -> GapFiller:
+    sample = preprocessor.anomalies(raw, steps)
     missing = np.isnan(sample)
     return learn_filler(np.where(missing, 0, sample), missing[0] if fixed else missing)
 

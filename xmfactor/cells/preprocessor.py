@@ -1,0 +1,126 @@
+"""Turning raw values into the weighted anomalies, without gaps, that the model is fitted to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xmfactor.cells.climatology import EVERYWHERE, Cells, Climatology, Regressors, cycle_at
+from xmfactor.cells.gaps import GapFiller
+from xmfactor.numerics.types import Array, Pair
+
+_LARGE_MEAN = 1e3
+"""Derived: rounding a mean of so many units to single precision moves it by 1e-4 of them."""
+
+
+class Preprocessor:
+    """Removes a climatology from the steps of one record, weights them, and fills their gaps.
+
+    It is applied inside each read, to a few steps at a time, so no prepared copy of a large field
+    exists.
+
+    Args:
+        climatology: What to remove, and each cell's weight.
+        regressors: The season and time of each step of the record.
+        dtype: The precision of the anomalies.
+        unit: The anomalies are divided by it, which keeps their powers within single precision.
+        filler: Estimates the cells that a step lacks. Without one, they are zero.
+        mask: The cells that every step lacks, if no step lacks any other. None if gaps may move.
+    """
+
+    def __init__(
+        self,
+        climatology: Climatology,
+        regressors: Regressors,
+        dtype: type,
+        unit: float = 1.0,
+        filler: GapFiller | None = None,
+        mask: Array | None = None,
+    ) -> None:
+        if isinstance(climatology, Preprocessor):  # ALIAS: Preprocessor(recipe, filler, mask)
+            self.__dict__ = climatology.__dict__ | {"filler": regressors, "mask": dtype}
+            return
+        self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
+        self.filler, self.mask = filler, mask
+        self.levels: Array = climatology.levels.astype(dtype, copy=False)
+        slope, cycle, gain = climatology.slope, climatology.cycle, climatology.gain / unit
+        self.slope: Array | None = None if slope is None else slope.astype(dtype)
+        self.cycle: Array | None = None if cycle is None else cycle.astype(dtype)
+        self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
+        # What rounding takes from a large mean would be left behind as a constant pattern.
+        self.remainder: Array | None = None
+        if self.dtype == np.float32 and _largest(climatology.levels, gain) > _LARGE_MEAN:
+            self.remainder = np.empty_like(self.levels)
+            np.subtract(climatology.levels, self.levels, out=self.remainder)
+
+    @property
+    def recipe(self) -> Preprocessor:  # ALIAS
+        return self
+
+    @property
+    def observed(self) -> Array:
+        """``(row, column)``: the cells that have a value at some step."""
+        return np.asarray(~np.isnan(self.levels[0]))
+
+    @property
+    def gaps(self) -> str:
+        return "moving" if self.mask is None else "fixed" if self.mask.any() else "none"
+
+    @property
+    def harmonics(self) -> int:
+        return 0 if self.cycle is None else self.cycle.shape[1] // 2
+
+    @property
+    def deferred_bases(self) -> Pair:
+        """The filler's bases if the fill can wait until after a read, and else empty ones.
+
+        Under a fixed mask the fill is linear in a step's projection onto them, so a task needs
+        only its own tile of cells.
+        """
+        if self.filler and self.mask is not None:
+            return self.filler.bases
+        n_rows, n_cols = self.levels.shape[1:]
+        return np.empty((n_rows, 0)), np.empty((n_cols, 0))
+
+    def anomalies(
+        self,
+        values: Array,
+        steps: slice | Array,
+        cells: Cells = EVERYWHERE,
+        out: Array | None = None,
+    ) -> Array:
+        """Weighted anomalies, NaN in gaps and in cells that were never observed.
+
+        Args:
+            values: ``(step, row, column)``, in the input's units.
+            steps: Their positions in the record.
+            cells: Their place on the grid.
+            out: An array to reuse, with at least as many steps.
+        """
+        regressors = self.regressors.at(steps)
+        index = (0 if len(self.levels) == 1 else regressors.season, *cells)
+        result = np.empty(values.shape, self.dtype) if out is None else out[: len(values)]
+        np.subtract(values, self.levels[index], out=result)
+        if self.remainder is not None:
+            result -= self.remainder[index]
+        if self.cycle is not None:
+            result -= cycle_at(self.cycle, regressors, cells)
+        if self.slope is not None:
+            result -= regressors.elapsed.astype(self.dtype)[:, None, None] * self.slope[cells]
+        if self.gain is not None:
+            result *= self.gain[cells]
+        return result
+
+    def filled(self, values: Array, steps: slice | Array) -> Array:
+        """The ``anomalies`` of whole steps, with gaps filled. An empty step comes out as zeros."""
+        anomalies = self.anomalies(values, steps)
+        missing = np.isnan(anomalies)
+        if missing.any():
+            np.copyto(anomalies, 0, where=missing)
+            if self.filler is not None:
+                shared = missing[0] if np.all(missing == missing[0]) else missing
+                np.copyto(anomalies, self.filler.model(anomalies, shared), where=missing)
+        return anomalies
+
+
+def _largest(levels: Array, gain: Array) -> float:
+    return max(float(np.nanmax(np.abs(level) * gain)) for level in levels)
