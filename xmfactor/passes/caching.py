@@ -64,7 +64,7 @@ def without_shared_work(values: Values, local: bool) -> tuple[Values, int]:
         if client:
             found |= zip(keys, client.get(needed, keys, sync=False), strict=True)
         else:
-            results = map(scheduling.as_task, scheduling.compute(needed, keys))
+            results = map(scheduling.literal, scheduling.compute(needed, keys))
             found |= zip(keys, results, strict=True)
         graph, rounds = cull(graph | found, values.__dask_keys__())[0], rounds + 1
     if not found:

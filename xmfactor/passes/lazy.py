@@ -87,17 +87,22 @@ def generate(
         return make(Region.covering(shape))
     return da.map_blocks(
         _block,
-        shared((make, [regions.slices(sizes) for sizes in chunks])),
+        shared(partial(_made, make, [regions.slices(sizes) for sizes in chunks])),
         name=unique("generate"),
         chunks=chunks,
         meta=np.empty((0,) * 4, dtype),
     )
 
 
-def _block(constants: Any, block_id: tuple[int, ...] = ()) -> Array:
-    make, sides = constants
+def _block(made: Callable[[tuple[int, ...]], Array], block_id: tuple[int, ...] = ()) -> Array:
     with single_threaded_blas():
-        return np.asarray(make(Region.of_block(sides, block_id)))
+        return made(block_id)
+
+
+def _made(
+    make: Callable[[Region], Array], sides: list[list[slice]], index: tuple[int, ...]
+) -> Array:
+    return make(Region.of_block(sides, index))
 
 
 def season_means(values: Values, season: Array, n_seasons: int) -> Values:

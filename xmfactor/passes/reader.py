@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -237,7 +238,7 @@ def _plan(
     results = da.map_blocks(
         partial(_run_task, task),
         array,
-        scheduling.shared((sides, constants), scheduling.active_client(local)),
+        scheduling.shared(_Constants(sides, constants), scheduling.active_client(local)),
         name=scheduling.unique(getattr(task, "__name__", "read").strip("_")),
         chunks=(1, 1, 1, 1),
         meta=np.empty((0,) * 4, object),
@@ -257,12 +258,17 @@ def _plan(
     return Read(graph, roots, sizes, local)
 
 
+@dataclass(frozen=True)
+class _Constants:
+    sides: list[list[slice]]
+    arguments: tuple[object, ...]
+
+
 def _run_task(
-    task: Callable[..., Any], chunk: Array, shared: Any, block_id: tuple[int, ...] = ()
+    task: Callable[..., Any], chunk: Array, constants: _Constants, block_id: tuple[int, ...] = ()
 ) -> Any:
-    sides, constants = shared
     with scheduling.single_threaded_blas():
-        return task(plain(chunk), Region.of_block(sides, block_id), *constants)
+        return task(plain(chunk), Region.of_block(constants.sides, block_id), *constants.arguments)
 
 
 def read_together(

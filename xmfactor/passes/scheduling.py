@@ -8,7 +8,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -64,21 +64,17 @@ def shared(value: object, client: Any = None) -> Delayed:
     """
     if client is None:
         name = unique("constants")
-        return Delayed(name, {name: as_task(value)})
+        return Delayed(name, {name: literal(value)})
     return delayed(upload(value, client))  # type: ignore[no-any-return]
 
 
-def as_task(value: object) -> tuple[Callable[[], object]]:
-    """A task that returns ``value``. It hides it from Dask, which would search it for keys."""
-    return (_Constant(value),)
+def literal(value: object) -> object:
+    """What stands for ``value`` in a graph. Dask would search a container for keys and tasks."""
+    return (partial(_first, [value]),) if isinstance(value, tuple | list | set | dict) else value
 
 
-class _Constant:
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __call__(self) -> object:
-        return self.value
+def _first(values: list[object]) -> object:
+    return values[0]
 
 
 def upload(value: object, client: Any) -> Any:
