@@ -34,6 +34,10 @@ _MOST_GLITCHES = 0.1
 """The share of measurements that may lie outside a valid range before the range is doubted."""
 
 
+class NoCellsError(InputError):
+    """A field or a region holds no data. Among layers, that one is NaN and the others go on."""
+
+
 def screen(values: Array) -> Array:
     """Return ``values``, or raise if they hold an infinity or what looks like a fill value."""
     if not values.size:

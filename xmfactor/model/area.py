@@ -2,38 +2,71 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from numbers import Real
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError, InputTypeError, suggestion
+from xmfactor.cells.screening import NoCellsError
+from xmfactor.errors import InputError, InputTypeError, suggestion, warn
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.axes import geographic
-from xmfactor.prepare.field import align_grid
+from xmfactor.prepare.areas import areas_from_spacing
+from xmfactor.prepare.axes import geographic, in_degrees
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.weights import cell_weights
+from xmfactor.prepare.selection import in_words, select
+from xmfactor.prepare.weights import cell_weights, on_grid
 
 Area: TypeAlias = Mapping[str, Any] | xr.DataArray
+"""A region: ranges or labels by the name of their coordinate, or a mask or weights on the grid."""
 
 
 def index_weights(state: FitState, region: Area) -> Array:
-    """Weights that sum to 1 over the cells of ``region`` that hold data."""
-    weights = membership(state.input_frame, region) * _areas(state) * state.climatology.observed
+    """``(row, column)`` weights that sum to 1 over the cells of ``region`` that hold data."""
+    frame, areas = state.input_frame, cell_areas(state)
+    weights = membership(frame, region) * areas * state.climatology.observed
     if not weights.any():
-        raise InputError(
-            f"The region ({describe(region)}) holds no cell with data and a weight above zero."
-        )
-    return weights / weights.sum()
+        raise _no_cells(region)
+    weights = _counted_once(weights, frame, areas)
+    return np.asarray(weights / weights.sum())
+
+
+def holding_region(layers: Sequence[FitState], region: Area | None) -> list[bool]:
+    """Which layers of one variable have data in ``region``. That none has is an error."""
+    if region is None:
+        return [True] * len(layers)
+    inside = membership(layers[0].input_frame, region)
+    held = [bool(np.any(inside * cell_areas(each) * each.climatology.observed)) for each in layers]
+    if not any(held):
+        raise _no_cells(region)
+    return held
+
+
+def _no_cells(region: Area) -> NoCellsError:
+    return NoCellsError(
+        f"The region ({describe(region)}) holds no cell with data and a weight above zero."
+    )
+
+
+def cell_areas(state: FitState) -> Array:
+    """The fit's weights, or else the areas that its data stated, or else those of the spacing."""
+    settings, stored = state.settings, state.arrays.get("cell_area")
+    if settings.weights == "coslat":
+        return np.nan_to_num(cell_weights("coslat", state.input_frame))
+    if settings.weights == "given":
+        if stored is None and settings.standardize:
+            raise InputError("This fit was saved without the areas of its cells. Refit it.")
+        return state.arrays["cell_gain"] ** 2 if stored is None else stored
+    if stored is not None and np.all(stored[state.climatology.observed] > 0):
+        return stored
+    return areas_from_spacing(state.input_frame)
 
 
 def membership(frame: Frame, region: Area) -> Array:
-    """How much each cell belongs to ``region``."""
+    """How much each cell belongs to ``region``, as ``(row, column)``."""
     if isinstance(region, xr.DataArray):
-        return _from_array(frame, region)
+        return _from_mask(frame, region)
     if not isinstance(region, Mapping):
         raise InputTypeError(
             "region must be a dict such as {'lat': slice(-5, 5), 'lon': slice(190, 240)}, or a "
@@ -42,61 +75,34 @@ def membership(frame: Frame, region: Area) -> Array:
     inside = np.ones(frame.shape[2:])
     for name, wanted in region.items():
         coordinate = _coordinate(frame, name)
-        chosen = _select(coordinate.values, wanted, name, _is_longitude(frame, name))
-        if not chosen.any():
-            first, last = coordinate.values.flat[[0, -1]].tolist()
-            raise InputError(
-                f"The region's {name}={wanted!r} selects nothing: {name!r} runs from {first!r} "
-                f"to {last!r}."
-            )
-        inside *= xr.Variable(coordinate.dims, chosen).set_dims(_grid(frame)).values
+        inside *= frame.spread(xr.Variable(coordinate.dims, select(coordinate, wanted)))
     return inside
 
 
 def describe(region: Area) -> str:
+    """A region in words, for titles and attributes."""
     if isinstance(region, xr.DataArray):
         return "the given region"
-
-    def words(wanted: Any) -> str:
-        if not isinstance(wanted, slice):
-            return ", ".join(map(str, np.atleast_1d(wanted)))
-        start, stop = wanted.start, wanted.stop
-        return f"{'first' if start is None else start} to {'last' if stop is None else stop}"
-
-    return ", ".join(f"{name} {words(wanted)}" for name, wanted in region.items()) or "all cells"
+    return ", ".join(f"{name} {in_words(wanted)}" for name, wanted in region.items()) or "all cells"
 
 
-def _grid(frame: Frame) -> dict[Any, int]:
-    return dict(zip(frame.dims[2:], frame.shape[2:], strict=True))
-
-
-def _areas(state: FitState) -> Array:
-    """The weights of the fit. A fit without any has the cosine of latitude, if it has latitudes."""
-    frame, arrays = state.input_frame, state.arrays
-    if "cell_area" in arrays:
-        return arrays["cell_area"]
-    if state.settings.weights == "given":
-        if state.settings.standardize:
-            raise InputError("This fit was saved without the areas of its cells. Refit it.")
-        return arrays["cell_gain"] ** 2
-    latitude = geographic(frame.coords, "row")
-    on_globe = latitude is not None and set(latitude.dims) <= set(_grid(frame))
-    try:
-        return np.nan_to_num(cell_weights("coslat" if on_globe else None, frame))
-    except InputError:
-        # A coordinate that is named like latitude, but goes beyond the poles, is not one.
-        return np.ones(frame.shape[2:])
-
-
-def _from_array(frame: Frame, region: xr.DataArray) -> Array:
-    grid = _grid(frame)
-    region = region.squeeze([d for d in region.dims if d not in grid and region.sizes[d] == 1])
-    if not set(region.dims) <= set(grid) or region.dtype.kind not in "fiub":
+def _coordinate(frame: Frame, name: str) -> xr.DataArray:
+    """A coordinate on the grid. A dimension without one is labelled by position."""
+    known = {dim: xr.Variable(dim, np.arange(size)) for dim, size in frame.grid.items()}
+    known |= {name: frame.coords[name].variable for name in frame.grid_coords}
+    if name not in known:
         raise InputError(
-            f"region must hold booleans or weights on {tuple(grid)}, but holds {region.dtype} on "
-            f"{region.dims}."
+            f"region names {name!r}, but the grid's coordinates are {list(known)}."
+            f"{suggestion(name, known)}"
         )
-    values = align_grid(region, frame, "region").variable.set_dims(grid).values.astype(float)
+    if name not in frame.coords:
+        return xr.DataArray(known[name], name=name)
+    return xr.Dataset(coords={name: known[name]})[name]
+
+
+def _from_mask(frame: Frame, region: xr.DataArray) -> Array:
+    values = on_grid(region, frame, "region")
+    _refuse_numbered(region, np.unique(values[~np.isnan(values)]))
     if np.any(values < 0) or np.any(np.isinf(values)):
         raise InputError(
             "The weights of a region must be finite and not negative. For a difference between "
@@ -105,75 +111,62 @@ def _from_array(frame: Frame, region: xr.DataArray) -> Array:
     return np.nan_to_num(values)
 
 
-def _coordinate(frame: Frame, name: str) -> xr.Variable:
-    """A coordinate on the grid. A dimension without one has its positions."""
-    grid = _grid(frame)
-    known = {dim: xr.Variable(dim, np.arange(size)) for dim, size in grid.items()}
-    known |= {n: v for n, v in frame.coords.variables.items() if v.ndim and {*v.dims} <= {*grid}}
-    if name not in known:
+def _refuse_numbered(region: xr.DataArray, distinct: Array) -> None:
+    """Raise for a mask that numbers its regions, and warn of one that may.
+
+    CF marks such a mask by ``flag_values``. Without that, whole numbers may also be weights,
+    such as counts of people, so they only get a warning.
+    """
+    if region.dtype.kind == "b" or not len(distinct) or np.any(distinct % 1):
+        return
+    if not distinct.any() and region.isnull().any():
         raise InputError(
-            f"region names {name!r}, but the grid's coordinates are {list(known)}."
-            f"{suggestion(name, known)}"
+            "The mask holds only 0 and NaN, as when it numbers a single region. Choose that with "
+            "region=(mask == 0)."
         )
-    return known[name]
+    named = len(str(region.attrs.get("flag_meanings", "")).split())
+    has_two = np.count_nonzero(distinct) > 1
+    remedy = f"Choose one, as in region=(mask == {distinct[-1]:g})."
+    if ("flag_values" in region.attrs or named) and (has_two or named > 2):
+        raise InputError(f"The mask numbers several regions, so it is not weights. {remedy}")
+    # regionmask numbers its regions from 0, and leaves NaN outside them.
+    from_zero = len(distinct) > 1 and distinct[0] == 0 and region.attrs.get("standard_name")
+    if (has_two and "units" not in region.attrs) or from_zero == "region":
+        warn(
+            f"The region holds only whole numbers, from {distinct[0]:g} to {distinct[-1]:g}, "
+            f"which are taken as weights. Does it number several regions? {remedy} If they are "
+            "weights, divide them by their sum."
+        )
 
 
-def _is_longitude(frame: Frame, name: str) -> bool:
-    if name not in frame.coords:
-        return False
-    alone = xr.Dataset(coords={name: frame.coords[name].variable})
-    radians = str(alone[name].attrs.get("units", "")).lower().startswith("rad")
-    return geographic(alone, "col") is not None and not radians
+def _counted_once(weights: Array, frame: Frame, areas: Array) -> Array:
+    """The ``(row, column)`` weights of a mean, with cells that repeat one place sharing a weight.
 
-
-def _select(labels: Array, wanted: Any, name: str, longitude: bool) -> Array:
-    if not isinstance(wanted, slice):
-        each = [_match(labels, one, name, longitude) for one in np.atleast_1d(wanted).tolist()]
-        return np.any([np.zeros(labels.shape, bool), *each], axis=0)
-    ends = wanted.start, wanted.stop
-    if wanted.step is not None:
-        raise InputError(f"The region's slice of {name!r} has a step. List the labels instead.")
-    if labels.dtype.kind in "fiu":
-        if not all(end is None or isinstance(end, Real) for end in ends):
-            raise InputTypeError(f"{name!r} holds numbers, but the region gives {wanted!r}.")
-        return _between(labels.astype(float), *ends, longitude)
-    places = [np.flatnonzero(_match(labels, end, name, False)) for end in ends if end is not None]
-    places += [np.array([0])] * (ends[0] is None) + [np.array([labels.size - 1])] * (
-        ends[1] is None
-    )
-    position, limits = np.arange(labels.size).reshape(labels.shape), np.concatenate(places)
-    return (limits.min() <= position) & (position <= limits.max())
-
-
-def _between(labels: Array, start: Any, stop: Any, longitude: bool) -> Array:
-    """Both ends count. Longitudes run east from ``start``, and other numbers either way."""
-    slack = _slack(labels)
-    if start is None or stop is None:
-        # As in xarray, an open end is the end of the coordinate, whichever way that runs.
-        falling = labels.ndim == 1 and labels[0] > labels[-1] and not longitude
-        ends = (np.inf, -np.inf) if falling else (-np.inf, np.inf)
-        start, stop = ends[0] if start is None else start, ends[1] if stop is None else stop
-    elif longitude:
-        width = 360 if abs(stop - start) >= 360 else (stop - start) % 360
-        return (labels - start + slack) % 360 <= width + 2 * slack
-    return (min(start, stop) - slack <= labels) & (labels <= max(start, stop) + slack)
-
-
-def _match(labels: Array, label: Any, name: str, longitude: bool) -> Array:
-    if labels.dtype.kind in "fiu" and isinstance(label, Real):
-        found = _between(labels.astype(float), label, label, longitude)
+    A grid may hold both 0 and 360 degrees, and an ocean model's grid overlaps itself.
+    """
+    coords = frame.coords[frame.grid_coords]
+    lat, lon = (geographic(coords, side) for side in ("row", "col"))
+    if lon is None or (lat is not None and lat.ndim == 1 and lat.dims == lon.dims):
+        return weights  # Two stations in one place are two measurements.
+    east = in_degrees(lon).round(4) % 360
+    if lat is not None and lat.ndim == lon.ndim == 2:
+        north = frame.spread(xr.Variable(lat.dims, in_degrees(lat).round(4)))
+    elif lon.ndim == 1 and len(np.unique(east)) < len(east):
+        along = frame.dims[2:].index(lon.dims[0])
+        north = np.indices(weights.shape)[1 - along]
+        if _are_halves(areas.sum(axis=1 - along), east):
+            return weights
     else:
-        found = np.isin(labels, [label])
-    if not found.any():
-        listed = labels.ravel().tolist()
-        raise InputError(
-            f"The region names {label!r}, but {name!r} has no such label: they run from "
-            f"{listed[0]!r} to {listed[-1]!r}.{suggestion(label, listed[:1000])}"
-        )
-    return found
+        return weights
+    places = north + 1j * frame.spread(xr.Variable(lon.dims, east))
+    place = np.unique(places.ravel(), return_inverse=True, equal_nan=False)[1]
+    largest = np.zeros(place.max() + 1)
+    np.maximum.at(largest, place, weights.ravel())
+    total = np.bincount(place, weights.ravel())
+    share = largest / np.where(total > 0, total, 1)
+    return np.asarray(weights * share[place].reshape(weights.shape))
 
 
-def _slack(labels: Array) -> float:
-    """Fractions that were stored in single precision miss their decimal values."""
-    finite = labels[np.abs(labels) < 1e15]
-    return 2e-7 * float(np.abs(finite).max(initial=0)) * bool(np.any(finite % 1))
+def _are_halves(widths: Array, east: Array) -> bool:
+    """Whether the areas already allow for the repeat, by giving each end half a cell."""
+    return bool(east[0] == east[-1] and np.allclose(2 * widths[[0, -1]], widths[[1, -2]], 0.1, 0))

@@ -20,7 +20,8 @@ from xmfactor.passes.anomalies import filter_steps
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
 from xmfactor.prepare.field import Field, dated_like, in_time_order
-from xmfactor.prepare.labels import Frame
+from xmfactor.prepare.labels import Frame  # ALIAS
+from xmfactor.prepare.labels import same_members as same_members
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,6 @@ def stored_period(state: FitState) -> tuple[Array, Array]:
     """The ticks and values of the training data's last period."""
     step_numbers = state.time_plan.time_axis.step_numbers
     return step_numbers[state.time_plan.last_period(step_numbers)], state.arrays["last_period"]
-
-
-def same_members(first: Frame, second: Frame) -> bool:
-    member = first.dims.member
-    if member in first.coords and member in second.coords:
-        return np.array_equal(first.coords[member], second.coords[member])
-    return first.shape[0] == second.shape[0]
 
 
 def continues(state: FitState, frame: Frame, step_numbers: Array) -> bool:
@@ -167,6 +161,9 @@ def _frame_along(factors: xr.DataArray, frame: Frame, member: str | None) -> Fra
     along = {
         n: c.variable for n, c in factors.coords.items() if c.ndim and set(c.dims) <= {member, time}
     }
+    periods = frame.time.to_index()
+    if isinstance(periods, pd.PeriodIndex) and time in along and along[time].dtype.kind == "M":
+        along[time] = xr.Variable(time, factors.indexes[time].to_period(periods.freq))
     order = tuple(dim for dim in frame.order if dim != frame.dims.member or member)
     shape = (factors.sizes.get(member, 1), factors.sizes[time], *frame.shape[2:])
     dims = frame.dims._replace(member=member)

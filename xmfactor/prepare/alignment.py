@@ -10,21 +10,36 @@ import xarray as xr
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.axes import role
+from xmfactor.prepare.axes import angle_kind, in_degrees, role
 
 _REMEDY = "Select or interpolate it onto the same grid."
+_SEAM = 0.00123
+"""Longitudes are compared east of this one, where no grid has a cell that rounding could move."""
 
 
 def align_labels(
     array: xr.DataArray, coords: xr.Dataset, sizes: Mapping[Hashable, int], what: str
 ) -> xr.DataArray:
-    """Reorder ``array`` along the dimensions of ``sizes`` to match ``coords``, or raise."""
+    """Reorder ``array`` to match another grid. A different grid is an error.
+
+    The longitudes may be in the other convention, and either grid may repeat a meridian.
+
+    Args:
+        array: The array to reorder.
+        coords: The coordinates to match.
+        sizes: The dimensions to match, and their lengths in ``coords``.
+        what: What ``array`` is, for the message.
+    """
     for dim, size in sizes.items():
         if dim in array.dims:
             array = array.isel({dim: as_index(_order(array, coords, dim, size, what))})
     for name, ours in coords.variables.items():
         on_grid = ours.ndim == 2 and set(ours.dims) <= set(sizes) and ours.dtype.kind == "f"
-        if on_grid and role(coords, name) in ("row", "col") and _lies_elsewhere(array, name, ours):
+        if (
+            on_grid
+            and role(coords, name) in ("row", "col")
+            and _lies_elsewhere(array, coords[name])
+        ):
             raise InputError(
                 f"The {what} is on a different grid: its {name!r} differs from the field's. "
                 + _REMEDY
@@ -37,6 +52,8 @@ def _order(array: xr.DataArray, coords: xr.Dataset, dim: Hashable, size: int, wh
     order: Array | None = np.arange(size) if array.sizes[dim] == size else None
     if order is not None and names:
         order = _matching([array[n].values for n in names], [coords[n].values for n in names])
+    if order is None and names:
+        order = _matching_places([array[n] for n in names], [coords[n] for n in names])
     if order is None:
         name = names[0] if names else dim
         raise InputError(
@@ -46,12 +63,38 @@ def _order(array: xr.DataArray, coords: xr.Dataset, dim: Hashable, size: int, wh
     return order
 
 
-def _lies_elsewhere(array: xr.DataArray, name: Hashable, ours: xr.Variable) -> bool:
+def _lies_elsewhere(array: xr.DataArray, ours: xr.DataArray) -> bool:
     """Whether a two-dimensional coordinate differs by more than single precision explains."""
-    if name not in array.coords or set(array[name].dims) != set(ours.dims):
+    if ours.name not in array.coords or set(array[ours.name].dims) != set(ours.dims):
         return False
-    apart = np.abs(array[name].variable.transpose(*ours.dims).values - ours.values)
-    return bool(np.any(apart > 1e-3 + 1e-6 * np.abs(ours.values)))
+    theirs = array[ours.name].transpose(*ours.dims)
+    if np.allclose(theirs.values, ours.values, 1e-6, 1e-3, equal_nan=True):
+        return False
+    apart = in_degrees(theirs) - in_degrees(ours)
+    if angle_kind(ours) == "longitude":
+        apart = (apart + 180) % 360 - 180
+    return bool(np.any(np.abs(apart) > 1e-3 + 1e-6 * np.abs(in_degrees(ours))))
+
+
+def _matching_places(theirs: list[xr.DataArray], ours: list[xr.DataArray]) -> Array | None:
+    """As ``_matching``, with angles in degrees and longitudes on the circle."""
+
+    def places(labels: xr.DataArray, like: xr.DataArray) -> Array:
+        if angle_kind(like) is None or labels.dtype.kind not in "fiu":
+            return labels.values
+        degrees = in_degrees(labels)
+        return (degrees - _SEAM) % 360 if angle_kind(like) == "longitude" else degrees
+
+    their_places = [places(*pair) for pair in zip(theirs, ours, strict=True)]
+    our_places = [places(each, each) for each in ours]
+    if [angle_kind(each) for each in ours] != ["longitude"] or theirs[0].dtype.kind not in "fiu":
+        return _matching(their_places, our_places) if theirs[0].size == ours[0].size else None
+    their_first = np.unique(their_places[0].round(4), return_index=True)[1]
+    _, our_first, repeats = np.unique(our_places[0].round(4), True, True)
+    if len(their_first) != len(our_first):
+        return None
+    same = np.allclose(their_places[0][their_first], our_places[0][our_first], 0, 1e-4)
+    return their_first[repeats] if same else None
 
 
 def _labelling(array: xr.DataArray, coords: xr.Dataset, dim: Hashable) -> list[Hashable]:

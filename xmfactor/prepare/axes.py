@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable
 from keyword import iskeyword
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError, suggestion
+from xmfactor.numerics.types import Array
 from xmfactor.time.codec import is_dated
 
 _NAMES = {
     "time": r".*time.*|t|tt|.*date.*|(year|month|quarter|week|day|period)s?",
-    "row": r"(.*_)?[rntxgh]?lat(itude)?s?([_\d].*)?|n?[yj]\d?|y[tuch](_.*)?|south_north|rows?",
-    "col": r"(.*_)?[rntxgh]?lon(g|gitude)?s?([_\d].*)?|n?[xi]\d?|x[tuch](_.*)?|west_east"
+    "row": r"(.*_)?[rntxghc]?lat(itude|cell)?s?([_\d].*)?|n?[yj]\d?|y[tuch](_.*)?"
+    r"|south_north|rows?",
+    "col": r"(.*_)?[rntxghc]?lon(g|gitude|cell)?s?([_\d].*)?|n?[xi]\d?|x[tuch](_.*)?|west_east"
     r"|col(umn)?s?",
     "member": r"(.*_)?(member|ensemble|reali[sz]ation)s?(_.*)?|ens|number|run",
     "level": r"(.*_)?(p?lev(el)?|depth|height|pressure|altitude)s?(_.*)?|z(_.*)?",
@@ -64,20 +66,39 @@ def role(data: xr.DataArray | xr.Dataset, name: Hashable) -> str | None:
     return next((r for r, p in _NAMES.items() if re.fullmatch(p, str(name).lower())), None)
 
 
+def pointer(variable: xr.Variable, key: str) -> str:
+    """A CF attribute that names other variables. ``decode_coords`` moves it to the encoding."""
+    return str(variable.attrs.get(key, variable.encoding.get(key, "")))
+
+
 def helper_variables(dataset: xr.Dataset) -> set[Hashable]:
     """Bounds, grid mappings and the like: variables that only describe others."""
     named = {
         word
         for variable in dataset.variables.values()
         for key in _POINTERS
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
+        for word in pointer(variable, key).split()
     }
     pattern = r"(.*_)?(bnds|bounds|vertices)(_.*)?"
     return {n for n in dataset.data_vars if n in named or re.fullmatch(pattern, str(n).lower())}
 
 
+def as_dataset(data: Any) -> Any:
+    """A DataTree node as its Dataset, with inherited coordinates. Anything else as it is."""
+    if not isinstance(data, xr.DataTree):
+        return data
+    if data.children and not any(map(_is_field, data.data_vars.values())):
+        nodes = [node.path for node in data.descendants if node.data_vars]
+        raise InputError(
+            f"The DataTree node {data.path!r} holds no field itself. Choose one of its nodes, "
+            f"such as data[{(nodes or list(data.children))[0]!r}]."
+        )
+    return data.to_dataset()
+
+
 def find_field(data: object, var: str | None, wanted: tuple[str | None, ...]) -> xr.DataArray:
     """The variable to work on. It must have the dimensions ``wanted``."""
+    data = as_dataset(data)
     if isinstance(data, xr.DataArray):
         if var is not None:
             raise InputTypeError(f"var={var!r} picks from a Dataset, but this is a DataArray.")
@@ -310,3 +331,30 @@ def geographic(data: xr.DataArray | xr.Dataset, side: str) -> xr.DataArray | Non
             by_name.append(coordinate)
     # A rotated or index axis may be named like latitude beside the true, two-dimensional one.
     return max(by_attrs or by_name, key=lambda coordinate: coordinate.ndim, default=None)
+
+
+def angle_kind(coordinate: xr.DataArray) -> str | None:
+    """``"latitude"`` or ``"longitude"`` if a coordinate is the true one, and else None."""
+    if coordinate.name not in coordinate.coords:
+        return None
+    alone = xr.Dataset(coords={coordinate.name: coordinate.variable})
+    sides = {"row": "latitude", "col": "longitude"}
+    return next((kind for side, kind in sides.items() if geographic(alone, side) is not None), None)
+
+
+def in_radians(coordinate: xr.DataArray) -> bool:
+    """Whether a latitude or longitude says that it is in radians."""
+    says_so = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
+    return says_so and angle_kind(coordinate) is not None
+
+
+def in_degrees(coordinate: xr.DataArray) -> Array:
+    """A numeric coordinate as floats, with latitudes and longitudes in degrees.
+
+    Curvilinear grids leave fill values in the coordinates of their land blocks: those are NaN.
+    """
+    values = np.asarray(coordinate.values, float)
+    if angle_kind(coordinate) is None:
+        return values
+    values = np.where(np.abs(values) < 1e15, values, np.nan)
+    return np.rad2deg(values) if in_radians(coordinate) else values

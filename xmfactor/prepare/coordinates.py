@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from xmfactor.errors import InputError
-from xmfactor.prepare.axes import role
+from xmfactor.prepare.axes import pointer, role
 from xmfactor.time.axis import is_bunched
 from xmfactor.time.codec import DATES_FROM, codec_of
 from xmfactor.time.reading import read_at_once
@@ -19,6 +20,7 @@ Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 OWN_INDEX = "xmfactor_index"
 """The input's own numbering of its steps, while their dates stand in as the index."""
+_MAPPING_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 
 
 def with_plain_indexes(array: xr.DataArray) -> xr.DataArray:
@@ -28,6 +30,34 @@ def with_plain_indexes(array: xr.DataArray) -> xr.DataArray:
         return array
     plain = {name: (array[name].dims, array[name].values, array[name].attrs) for name in special}
     return array.drop_vars(special).assign_coords(plain)
+
+
+def with_grid_mapping(array: xr.DataArray, data: object) -> xr.DataArray:
+    """``array`` with the grid mapping that it names in the Dataset ``data``, as a coordinate."""
+    holder = data if isinstance(data, xr.Dataset) else array.coords.to_dataset()
+    for name in mapping_names(grid_mapping(array.variable, holder)):
+        # Only its attributes matter. open_mfdataset may have repeated it along time.
+        mapping = holder.variables[name]
+        if name not in array.coords or mapping.ndim:
+            array = array.assign_coords({name: ((), np.int32(0), mapping.attrs)})
+    return array
+
+
+def grid_mapping(field: xr.Variable, holder: xr.Dataset) -> str:
+    """The field's CF ``grid_mapping`` attribute, if ``holder`` has what it names. Else empty.
+
+    Arithmetic may drop the attribute: a lone grid mapping in ``holder`` is then the field's.
+    """
+    named = pointer(field, "grid_mapping")
+    if named and all(name in holder.variables for name in mapping_names(named)):
+        return named
+    found = [n for n, v in holder.variables.items() if _MAPPING_ATTRS.intersection(v.attrs)]
+    return str(found[0]) if len(found) == 1 and not named else ""
+
+
+def mapping_names(attribute: str) -> list[str]:
+    """What a ``grid_mapping`` attribute names. It may have the form "first: x y second: lat lon"."""
+    return re.findall(r"(\S+):", attribute) or attribute.split()
 
 
 def with_dates(data: Data, holder: object, time: str) -> Data:
@@ -102,6 +132,8 @@ def with_fixed_grid(array: xr.DataArray, time: str) -> xr.DataArray:
 
     Three steps are compared, as reading them all could cost as much as reading the field.
     """
+    if not array.size:
+        return array
     steps = np.unique([0, array.sizes[time] // 2, array.sizes[time] - 1])
     fixed = {}
     for name, coordinate in array.coords.variables.items():

@@ -14,12 +14,15 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.reader import Values
 from xmfactor.prepare.alignment import align_labels
-from xmfactor.prepare.axes import Dims, find_dims, find_field, find_time, role
+from xmfactor.prepare.areas import with_areas
+from xmfactor.prepare.axes import Dims, as_dataset, find_dims, find_field, find_time, role
 from xmfactor.prepare.coordinates import (
+    mapping_names,
     on_own_steps,
     only_counts,
     with_dates,
     with_fixed_grid,
+    with_grid_mapping,
     with_plain_indexes,
 )
 from xmfactor.prepare.labels import Frame
@@ -51,14 +54,16 @@ def open_field(
     time_dim: str | None = None,
     member_dim: str | None = None,
 ) -> Field:
-    """Find the field and its axes, and sort its steps."""
+    """Find the field and its axes, and sort its steps. The arguments are those of ``fit``."""
+    data = as_dataset(data)
     array = with_plain_indexes(find_field(data, var, (row_dim, col_dim, time_dim, member_dim)))
     dims = find_dims(array, row_dim, col_dim, time_dim, member_dim)
+    array = with_areas(with_grid_mapping(with_fixed_grid(array, dims.time), data), data, dims.time)
     values = readable(array, dims.time)
     # Every read of a vector would be of its bands, and none would take its fingerprints.
     is_grid = all(array.sizes.get(dim, 1) > 1 for dim in (dims.row, dims.col))
     bands = readable_in_bands(array, dims.time) if is_grid else None
-    array = with_fixed_grid(with_dates(values, data, dims.time), dims.time)
+    array = with_dates(values, data, dims.time)
     if bands is not None:
         # As a coordinate, they follow every selection that is made of the values.
         array = array.assign_coords({_BANDS: (bands.dims, bands.data)})
@@ -88,6 +93,7 @@ def in_time_order(array: xr.DataArray, time: str) -> xr.DataArray:
 
 def open_like(data: object, frame: Frame) -> Field:
     """Other data on the grid of ``frame``, aligned with it by label."""
+    data = as_dataset(data)
     named = isinstance(data, xr.Dataset) and frame.name in data.data_vars
     array = with_plain_indexes(find_field(data, frame.name if named else None, ()))
     member, _, row, col = (dim if dim in array.dims else None for dim in frame.dims)
@@ -104,7 +110,7 @@ def open_like(data: object, frame: Frame) -> Field:
     array = readable(array, time)
     _check_units(array, frame)
     array = with_fixed_grid(dated_like(array, data, time, frame), time)
-    field = _arranged(align_grid(array, frame, "new data"), data, dims)
+    field = _arranged(_on_grid_of(array, frame), data, dims)
     return replace(field, frame=replace(field.frame, name=frame.name, attrs=frame.attrs))
 
 
@@ -150,7 +156,9 @@ def _check_units(array: xr.DataArray, frame: Frame) -> None:
         )
 
 
-def align_grid(array: xr.DataArray, frame: Frame, what: str) -> xr.DataArray:
-    """Reorder rows and columns to match ``frame``. A different grid is an error."""
-    sizes: dict[Hashable, int] = dict(zip(frame.dims[2:], frame.shape[2:], strict=True))
-    return align_labels(array, frame.coords, sizes, what)
+def _on_grid_of(array: xr.DataArray, frame: Frame) -> xr.DataArray:
+    """``array`` in the order of the fit's grid, and with that grid's labels and mapping."""
+    array = align_labels(array, frame.coords, frame.grid, "new data")
+    ours = [*frame.grid_coords, *mapping_names(frame.attrs.get("grid_mapping", ""))]
+    stacked = [dim for dim in frame.grid if dim in array.xindexes and array.xindexes.is_multi(dim)]
+    return array.reset_index(stacked).assign_coords({n: frame.coords[n].variable for n in ours})

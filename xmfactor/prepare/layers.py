@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ from xmfactor.errors import InputError, InputTypeError, naming, suggestion
 from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
 from xmfactor.prepare.alignment import align_labels
-from xmfactor.prepare.axes import find_field, find_time
+from xmfactor.prepare.axes import as_dataset, find_field, find_time
 from xmfactor.prepare.coordinates import with_plain_indexes
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.labels import Frame
@@ -27,6 +27,12 @@ Key: TypeAlias = str | tuple[str, Hashable]
 Names: TypeAlias = list[str] | tuple[str, ...]
 GivenDims: TypeAlias = tuple[str | None, str | None, str | None, str | None]
 """The rows, columns, time and members, as the user named them."""
+
+_ALL_LAYERS = "xmfactor_layers"
+"""A coordinate in each layer's frame, with the labels of all. Results get every one of them, also
+those that had no data to fit."""
+_MOST_LAYERS = 4096
+"""Far above the levels of any model, which number under 200. Each layer is a fit of its own."""
 
 
 def part_name(key: Key, layer_dim: str | None) -> str:
@@ -75,7 +81,11 @@ class Stack:
 def open_stacks(
     data: Any, var: str | Names | None, layer_dim: str | None, dims: GivenDims, weights: Weights
 ) -> list[Stack]:
-    """A variable that lacks ``layer_dim``, as SST beside winds does, is a single field."""
+    """Open each variable of a joint fit. The arguments are those of ``fit``.
+
+    A variable that lacks ``layer_dim``, as SST beside winds does, is a single field.
+    """
+    data = as_dataset(data)
     if layer_dim is not None and layer_dim in dims:
         raise InputError(f"layer_dim={layer_dim!r} is also named as another dimension.")
     arrays = [find_field(data, name, (*dims, layer_dim)) for name in _names(var)]
@@ -108,6 +118,12 @@ def _stack(
                 # A variable's overall size does not count, so any thickness will do.
                 weights = weights.mean(layer_dim, keep_attrs=True)
             return Stack(name, None, [open_field(data, var, *dims)], [weights])
+        if array.sizes[layer_dim] > _MOST_LAYERS:
+            raise InputError(
+                f"layer_dim={layer_dim!r} has {array.sizes[layer_dim]:,} layers, and each would "
+                f"be a fit of its own. Select at most {_MOST_LAYERS:,}, or make that dimension a "
+                "side of the grid with stack()."
+            )
         array = _labelled(with_plain_indexes(array), layer_dim)
         count, chunks = array.sizes[layer_dim], None
         if not _apart_on_disk(array, layer_dim):
@@ -116,8 +132,14 @@ def _stack(
             chunks = array.variable.chunksizes.get(layer_dim)
         whole = array if var is None else _with_variable(data, array, layer_dim)
         fields = [open_field(whole.isel({layer_dim: i}), var, *dims) for i in range(count)]
+        fields = [_among(field, array[layer_dim].variable) for field in fields]
         by_layer = _layer_weights(weights, array, layer_dim)
     return Stack(name, layer_dim, fields, by_layer, chunks)
+
+
+def _among(field: Field, labels: xr.Variable) -> Field:
+    coords = field.frame.coords.assign_coords({_ALL_LAYERS: labels.to_index().rename(None)})
+    return replace(field, frame=replace(field.frame, coords=coords))
 
 
 def _labelled(array: xr.DataArray, layer_dim: str) -> xr.DataArray:
@@ -195,13 +217,54 @@ def layer_label(frame: Frame, layer_dim: str) -> Any:
     )
 
 
-def stacked(layers: list[xr.Dataset], layer_dim: str | None, before: Sequence[str]) -> xr.Dataset:
-    """The layers' results as one Dataset, with ``layer_dim`` ahead of the dimensions ``before``."""
+def stacked(
+    layers: Sequence[xr.Dataset | None], layer_dim: str | None, frames: Sequence[Any]
+) -> xr.Dataset:
+    """One variable's results as one Dataset, which can be a node of a DataTree.
+
+    Args:
+        layers: The result of each fitted layer, or None where it has none.
+        layer_dim: The dimension of the layers, which comes just ahead of the grid's. None for a
+            variable with no layers.
+        frames: The ``Frame`` of each fitted layer.
+
+    Returns:
+        The results, with NaN in each layer that has none or that had no data to fit.
+    """
+    found = [layer for layer in layers if layer is not None]
     if layer_dim is None:
-        return layers[0]
-    whole = xr.concat(layers, layer_dim, "all", "different", "equals", join="outer")
+        return for_tree(found[0])
+    is_old = isinstance(frames[0], str)  # ALIAS: the grid's dimensions, in place of frames
+    grid = frames if is_old else frames[0].dims[2:]
+    whole = xr.concat(found, layer_dim, "all", "different", "equals", join="outer")
     for name, array in whole.data_vars.items():
         own = list(array.dims[1:])
-        own.insert(next((i for i, d in enumerate(own) if d in before), len(own)), layer_dim)
+        own.insert(next((i for i, d in enumerate(own) if d in grid), len(own)), layer_dim)
         whole[name] = array.variable.transpose(*own)
-    return whole.assign_attrs(layer_dim=layer_dim)
+    if not is_old:
+        whole = _with_all_layers(whole, layer_dim, frames)
+    return for_tree(whole.assign_attrs(layer_dim=layer_dim))
+
+
+def _with_all_layers(whole: xr.Dataset, layer_dim: str, frames: Sequence[Frame]) -> xr.Dataset:
+    fitted = [frame.coords[layer_dim].values[()] for frame in frames]
+    labels = frames[0].coords[_ALL_LAYERS].values if _ALL_LAYERS in frames[0].coords else fitted
+    if len(labels) == whole.sizes[layer_dim]:
+        return whole
+    # NaN would turn booleans and text into objects, which no file can hold.
+    blanks = {"b": False, "U": ""}
+    fills = {n: blanks[v.dtype.kind] for n, v in whole.variables.items() if v.dtype.kind in blanks}
+    attrs = whole[layer_dim].attrs
+    return whole.reindex({layer_dim: xr.Variable(layer_dim, labels, attrs)}, fill_value=fills)
+
+
+def for_tree(result: xr.Dataset) -> xr.Dataset:
+    """``result`` with "_" for each "/" in its names, as a DataTree would read those as paths."""
+    taken, renamed = {*result.variables, *result.dims}, {}
+    for name in sorted(str(name) for name in taken if "/" in str(name)):
+        legal = name.replace("/", "_")
+        while legal in taken:
+            legal += "_"
+        taken.add(legal)
+        renamed[name] = legal
+    return result.rename(renamed)
