@@ -10,7 +10,7 @@ import xarray as xr
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.axes import angle_kind, in_degrees, role
+from xmfactor.prepare.axes import angle_kind, in_degrees, in_radians, role
 
 _REMEDY = "Select or interpolate it onto the same grid."
 _SEAM = 0.00123
@@ -80,10 +80,9 @@ def _matching_places(theirs: list[xr.DataArray], ours: list[xr.DataArray]) -> Ar
     """As ``_matching``, with angles in degrees and longitudes on the circle."""
 
     def places(labels: xr.DataArray, like: xr.DataArray) -> Array:
-        if angle_kind(like) is None or labels.dtype.kind not in "fiu":
-            return labels.values
-        degrees = in_degrees(labels)
-        return (degrees - _SEAM) % 360 if angle_kind(like) == "longitude" else degrees
+        if labels.dtype.kind in "fiu" and angle_kind(like) == "longitude":
+            return (in_degrees(labels) - _SEAM) % 360
+        return in_degrees(labels) if in_radians(labels) else labels.values
 
     their_places = [places(*pair) for pair in zip(theirs, ours, strict=True)]
     our_places = [places(each, each) for each in ours]
