@@ -56,7 +56,7 @@ def grid_mapping(field: xr.Variable, holder: xr.Dataset) -> str:
 
 
 def mapping_names(attribute: str) -> list[str]:
-    """What a ``grid_mapping`` attribute names. It may have the form "first: x y second: lat lon"."""
+    """What a ``grid_mapping`` attribute names. Its long form is "one: x y two: lat lon"."""
     return re.findall(r"(\S+):", attribute) or attribute.split()
 
 
