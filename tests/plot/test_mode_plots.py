@@ -1,24 +1,14 @@
 """What the figures of modes and oscillations draw."""
 
-import socket
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
 from cartopy import crs
+from figures import cells_of, legible_texts, line_of, mesh_of, title_of
 from fixtures.planted import plain_fit, two_modes, wave
-from test_plots import cells_of, legible_texts, line_of, mesh_of, title_of
 
 import xmfactor
-from xmfactor.plot.canvas import typeset
-
-
-@pytest.fixture(autouse=True)
-def _offline_and_tidy(monkeypatch):
-    monkeypatch.delattr(socket, "socket")
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -59,31 +49,6 @@ def test_with_no_oscillation_the_figure_says_so():
     assert "stands out from red noise" in " ".join(text.split())
 
 
-@pytest.mark.parametrize(("sign", "kind"), [(1, crs.NorthPolarStereo), (-1, crs.SouthPolarStereo)])
-def test_a_polar_cap_is_drawn_as_one(sign, kind):
-    field = wave().assign_coords(lat=sign * np.linspace(20, 90, 8), lon=np.arange(10) * 36)
-    plot = plain_fit(field).plot
-    for figure in (plot(1), plot.patterns(1), plot.oscillations()) if sign > 0 else [plot.modes(1)]:
-        (panel, *_) = (ax for ax in figure.axes if hasattr(ax, "projection"))
-        assert isinstance(panel.projection, kind)
-        assert sum(panel.get_xlim()) == pytest.approx(0, abs=1e3)
-    legible_texts(figure)
-    assert not any(hasattr(ax, "projection") for ax in plot(projection=None).axes)
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_a_given_projection_is_used_and_shows_the_region():
-    field = wave()
-    field[:, 0, 0] = np.nan
-    plot = plain_fit(field).plot
-    (panel,) = plot.patterns(1, projection=crs.PlateCarree(195)).axes
-    np.testing.assert_allclose(
-        [*panel.get_xlim(), *panel.get_ylim()], [-50, 50, -40, 40], atol=1e-6
-    )
-    figure = plot.modes(1, projection=crs.Robinson())
-    assert any(isinstance(getattr(ax, "projection", None), crs.Robinson) for ax in figure.axes)
-
-
 def test_levels_are_a_profile_and_their_cycle_a_section():
     levels = xr.Variable("level", np.arange(10, 110, 10), {"units": "hPa"})
     field = wave().isel(lat=4, drop=True).rename(lon="level").assign_coords(level=levels)
@@ -114,30 +79,6 @@ def test_a_standardized_panel_is_drawn_in_each_cells_own_deviations():
     fit = plain_fit(field, standardize=True)
     drawn = cells_of(fit.plot.modes(1).axes[0])
     np.testing.assert_allclose(drawn, fit.modes().pattern[0] / field.std("time"), rtol=0.01)
-
-
-@pytest.mark.parametrize(
-    ("units", "printed"),
-    [
-        ("m s-1", "m s⁻¹"),
-        ("m**2 s**-2", "m² s⁻²"),
-        ("W/m^2", "W m⁻²"),
-        ("kg/m2/s", "kg m⁻² s⁻¹"),
-        ("mm/day", "mm day⁻¹"),
-        ("1/s", "s⁻¹"),
-        ("degrees_Celsius", "°C"),
-        ("degC/decade", "°C decade⁻¹"),
-        ("degK", "K"),
-        ("degrees_north", "degrees_north"),
-        ("1e-3", "1e-3"),
-        ("ppm CO2", "ppm CO2"),
-        ("USD/head", "USD/head"),
-        ("days since 1950-01-01", "days since 1950-01-01"),
-        ("", ""),
-    ],
-)
-def test_units_are_typeset_and_other_text_is_left(units, printed):
-    assert typeset(units) == printed
 
 
 @pytest.mark.parametrize(

@@ -202,9 +202,10 @@ def _draw_series(
         lower, upper = (
             np.hstack([start, _values(state, each, n, cell)]) for n in ("lower", "upper")
         )
-        band = timeline.broken(steps, lower.min(axis=0), upper.max(axis=0))
+        times, low, high = timeline.broken(steps, lower.min(axis=0), upper.max(axis=0))
         name = f"{canvas.level_text(each.level)} interval" if "level" in each.attrs else "interval"
-        _draw_band(ax, *band, 0.15 + 0.15 * index, name + "s of all members" * (len(mean) > 1))
+        name += "s of all members" * (len(mean) > 1)
+        _draw_band(ax, times, low, high, 0.15 + 0.15 * index, name)
     if paths is not None:
         times, *lines = timeline.broken(steps, *np.vstack([np.hstack([start, p]) for p in paths]))
         drawn = ax.plot(times, np.transpose(lines), color=BLUE, lw=0.5, alpha=0.45, zorder=1.5)

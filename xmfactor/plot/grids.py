@@ -159,7 +159,9 @@ def _resampled(values: Array, lat: Array, lon: Array) -> xr.DataArray:
     spacing = np.fmax(*(np.linalg.norm(np.gradient(points, axis=a), axis=-1) for a in (0, 1)))
     reach = 0.8 * np.where(np.isnan(spacing), np.nanmedian(spacing), spacing).ravel()
     margin, (west, gap) = np.degrees(np.median(reach)), _widest_gap(lon)
-    sides = (west - margin, west + 360 - gap + margin) if gap > max(4 * margin, 90) else (0, 360)
+    sides: tuple[float, float] = (
+        (west - margin, west + 360 - gap + margin) if gap > max(4 * margin, 90) else (0, 360)
+    )
     ends = max(np.nanmin(lat) - margin, -90), min(np.nanmax(lat) + margin, 90)
     x, y = np.linspace(*sides, 2 * 720 + 1)[1::2], np.linspace(*ends, 2 * 360 + 1)[1::2]
     tree = KDTree(points.reshape(-1, 3)[placed])

@@ -380,7 +380,7 @@ class FitPlots(JointPlots):
         """
         check_choice("side", side, (None, "row", "col"))
         check_choice("kind", kind, ("auto", "line", "bar", "heatmap"))
-        sides = [side] if side else ["row", "col"]
+        sides: list[str] = [side] if side else ["row", "col"]
         return by_factor.loadings(self._state, sides, kind, check_level("level", level), ax)
 
     def eigenvalues(self, count: int | None = None, *, ax: Target = None) -> Figure:
