@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import xmfactor
-from xmfactor.forecast import dynamics
+from xmfactor.forecast.dynamics import Autoregression
 from xmfactor.numerics.lags import Lags
 from xmfactor.passes import lazy
 
@@ -84,16 +84,17 @@ def test_a_planted_matrix_autoregression_is_recovered(kind):
     x = np.random.default_rng(0).standard_normal((6000, 2, 2))
     for t in range(1, 6000):
         x[t] += left @ x[t - 1] @ right.T
-    model = dynamics.fit_dynamics(x, Lags.of(np.arange(6000), 2), kind)
-    assert_allclose(model.responses(2)[1], np.kron(left, right).T, atol=0.05)
-    assert_allclose(model.noise, np.eye(4), atol=0.08)
+    model = Autoregression.fit(x.reshape(-1, 4), Lags.of(np.arange(6000), 2), kind, (2, 2))
+    assert_allclose(
+        model.forecast(np.eye(4)[:, None], 0, 1)[:, 0], np.kron(left, right).T, atol=0.05
+    )
 
 
 @pytest.mark.parametrize("kind", ["var", "mar", "auto"])
 def test_no_model_is_explosive(kind):
     x = lfilter([1], [1, -1.04], np.random.default_rng(0).standard_normal((150, 2, 2)), axis=0)
-    model = dynamics.fit_dynamics(x, Lags.of(np.arange(150), 2), kind)
-    assert np.abs(model.responses(20_000)[-1]).max() < 1e-3
+    model = Autoregression.fit(x.reshape(-1, 4), Lags.of(np.arange(150), 2), kind, (2, 2))
+    assert np.abs(model.forecast(np.eye(4)[:, None], 0, 20_000)[:, -1]).max() < 1e-3
 
 
 @pytest.mark.parametrize(("seasonal", "red_noise"), [(None, 0), (None, 0.6), ("difference", 0)])

@@ -9,10 +9,10 @@ from scipy import integrate, stats
 from scipy.ndimage import uniform_filter
 from scipy.signal import lfilter
 
-from xmfactor.cells.recent import DECAYS, running_means
+from xmfactor.cells.recent import DECAYS, REMEMBERED, running_means
 from xmfactor.cells.spread import SeasonMoments
-from xmfactor.forecast import leads, scores
-from xmfactor.forecast.forecaster import Combination
+from xmfactor.forecast.forecaster import decay
+from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model import carryover
 from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
@@ -23,13 +23,13 @@ from xmfactor.time.cycle import Cycle
 
 
 def test_running_means_skip_gaps_and_keep_members_apart():
-    ticks = np.delete(np.arange(60), [7, 20, 21, 22])
-    series = np.random.default_rng(0).standard_normal((2, len(ticks), 3))
-    found = running_means(series.reshape(-1, 3), Lags.of(ticks, 1, 2)).reshape(-1, *series.shape)
+    steps = np.delete(np.arange(60), [7, 20, 21, 22])
+    series = np.random.default_rng(0).standard_normal((2, len(steps), 3))
+    found = running_means(series.reshape(-1, 3), Lags.of(steps, 1, 2)).reshape(-1, *series.shape)
     spaced = np.zeros((2, 60, 3))
-    spaced[:, ticks] = series
-    for mean, decay in zip(found, DECAYS, strict=True):
-        assert_allclose(mean, lfilter([1 - decay], [1, -decay], spaced, 1)[:, ticks], atol=1e-5)
+    spaced[:, steps] = series
+    for mean, kept in zip(found, DECAYS, strict=True):
+        assert_allclose(mean, lfilter([1 - kept], [1, -kept], spaced, 1)[:, steps], atol=1e-5)
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 7, "lat": 4, "lon": 3}])
@@ -80,11 +80,11 @@ def test_seasonal_dynamics_recover_a_planted_cycle_of_persistence():
     series = np.random.default_rng(0).standard_normal((6000, 1))
     for step in range(5999):
         series[step + 1] += slopes[step] * series[step]
-    ticks = np.arange(6000)
-    means = running_means(series, Lags.of(ticks, 1))
-    model = SeasonalVar.fit(means[:, :-1], series[1:], ticks[:-1], Cycle(12))
-    impulse = np.broadcast_to((1 - DECAYS)[:, None, None], (len(DECAYS), 12, 1))
-    assert_allclose(next(model.steps(impulse, ticks[:12]))[:, 0], slopes[:12], atol=0.06)
+    steps = np.arange(6000)
+    model = SeasonalVar.fit(series, Lags.of(steps, 1), Cycle(12))
+    impulse = np.eye(REMEMBERED)[None, :, -1:]
+    found = [model.forecast(impulse, month, 1).item() for month in range(12)]
+    assert_allclose(found, slopes[:12], atol=0.06)
 
 
 def test_neighbours_count_on_a_smooth_grid_and_not_once_it_is_shuffled():
@@ -93,7 +93,9 @@ def test_neighbours_count_on_a_smooth_grid_and_not_once_it_is_shuffled():
     values = 3 * lfilter([1], [1, -0.7], smooth, 0) + rng.standard_normal(smooth.shape)
     shuffled = values.reshape(300, -1)[:, rng.permutation(256)].reshape(values.shape)
     weights = [
-        Combination.of(reference.labelled(each).mfactor.fit(rank=(1, 1)).state).trial.weights
+        JointForecaster(reference.labelled(each).mfactor.fit(rank=(1, 1)).joint, "auto")
+        .train(0)
+        .weights
         for each in (values, shuffled)
     ]
     assert weights[0][0, -2] > 0.25
@@ -130,15 +132,7 @@ def test_the_error_distribution_has_its_moments_and_its_crps(skew):
 @pytest.mark.parametrize("lead", [1, 2, 3, 6, 13, 1001])
 def test_decay_is_a_power(lead):
     slopes = np.array([-1, -0.9, 0, 0.5, 0.999, 1])
-    assert_allclose(leads.decay(slopes, lead), slopes**lead)
-
-
-def test_the_iterated_spectral_norm_is_close():
-    rng = np.random.default_rng(0)
-    fields = uniform_filter(rng.standard_normal((4, 70, 60)), (1, 9, 9)).astype("f4")
-    fields[0], fields[1] = 0, 1
-    expected = np.linalg.norm(fields, 2, axis=(1, 2))
-    assert_allclose(scores.spectral_norms(fields), expected, rtol=0.01)
+    assert_allclose(decay(slopes, lead), slopes**lead)
 
 
 def test_a_clean_oscillation_is_not_damped():

@@ -216,19 +216,3 @@ def test_a_fit_of_format_1_forecasts_and_cautions_about_its_area_means():
 def test_mistakes_are_named(fit, call, message):
     with pytest.raises((xmfactor.InputError, TypeError), match=message):
         call(fit)
-
-
-def test_the_plume_shows_the_index_its_past_and_its_paths(fit, data):
-    plt = pytest.importorskip("matplotlib.pyplot")
-    (ax,) = fit.plot.plume(5, region=BOX, anomaly=True, members=3).axes
-    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
-    expected = fit.forecast(5, region=BOX, anomaly=True)
-    assert_allclose(lines["observed"], area_mean(data.mfactor.anomalies().sel(BOX))[-24:])
-    assert_allclose(lines["forecast"], expected.forecast)
-    assert_allclose(
-        lines["possible paths"], area_mean(fit.ensemble(5, 3, anomaly=True).sel(BOX))[0]
-    )
-    assert_allclose(ax.collections[0].get_paths()[0].vertices[:, 1].max(), expected.upper.max())
-    for figure in (fit.plot.forecast(5, region=BOX), fit.plot.forecast(expected, region=BOX)):
-        assert figure.axes[0].get_title("left") == "Area mean over lat -20 to 40, lon 40 to 160"
-    plt.close("all")

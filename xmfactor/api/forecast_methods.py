@@ -6,12 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.api.holder import Holder
-from xmfactor.errors import check_count, check_level
-from xmfactor.forecast.dynamics import Kind
-from xmfactor.forecast.forecaster import forecaster_for
-from xmfactor.forecast.origin import later_origin, training_origin
-from xmfactor.forecast.outputs import Issue, Request
-from xmfactor.forecast.prediction import Bounds
+from xmfactor.errors import check_choice
+from xmfactor.forecast.dynamics import KINDS, Kind
+from xmfactor.forecast.joint import JointForecaster
+from xmfactor.forecast.results import Bounds, Result, ensembles, forecasts, issue
 from xmfactor.model.area import Area
 from xmfactor.model.source import Source
 from xmfactor.prepare.labels import Frame
@@ -29,8 +27,10 @@ class ForecastMethods(Holder):
         region: Area | None = None,
         anomaly: bool = False,
         bounds: Bounds = None,
+        window: int = 1,
+        terciles: bool = False,
     ) -> xr.Dataset:
-        """``forecast``, ``lower`` and ``upper`` on the next time stamps, in the input's units.
+        """Forecast the field, or an area mean of it, with an interval.
 
         Args:
             steps: How many steps ahead.
@@ -44,9 +44,18 @@ class ForecastMethods(Holder):
                 A dict of slices or labels, such as ``{"lat": slice(-5, 5), "lon": slice(190,
                 240)}``, or a boolean or weight DataArray. Longitudes run east from the first
                 to the second, and ``{}`` is the whole grid.
-            anomaly: Leave out the mean, climatology and trend that the fit removed.
+            anomaly: Take off the normal: the climatology of the fit's ``base`` years, or else
+                the mean, climatology and trend that it removed.
             bounds: The least and greatest possible value of the field, such as ``(0, None)``
                 for rain. They hold for the field itself, also with ``anomaly=True``.
+            window: Forecast means over this many steps, such as 3 for seasons. Each has the
+                stamp and the lead of its last step, so the first ones include known steps.
+            terciles: Add the chances of the lowest, middle and highest third of the base period.
+
+        Returns:
+            ``forecast``, ``lower`` and ``upper`` on the next time stamps, in the input's units,
+            with the coordinate ``lead``. With ``terciles``, also ``probability`` along
+            ``category``. Masked cells are NaN. Above 128 MiB the arrays are lazy.
 
         Examples:
             >>> import xmfactor
@@ -55,9 +64,10 @@ class ForecastMethods(Holder):
             >>> dict(equator.forecast.sizes)
             {'time': 3}
         """
-        level = check_level("level", level)
-        issue = self._issue(Request(f"forecast({steps}", steps, dynamics, anomaly, bounds), history)
-        return described(issue.forecast(region, level), self.state.frame)
+        call, name = f"forecast({steps}", self.joint.variables[0].name
+        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
+        (dataset,) = forecasts(self.joint, results, {name: region}, level, terciles)
+        return described(dataset, self.state.frame)
 
     def ensemble(
         self,
@@ -68,12 +78,13 @@ class ForecastMethods(Holder):
         dynamics: Kind = "auto",
         anomaly: bool = False,
         bounds: Bounds = None,
+        window: int = 1,
         random_state: int | np.random.Generator | None = 0,
     ) -> xr.DataArray:
         """Possible futures of the whole field along ``sample``, coherent in space and time.
 
         Their mean is ``forecast`` and their quantiles are its intervals, to sampling error, so
-        any index or probability can be taken from them. Above 128 MiB the result is lazy.
+        any index or probability can be taken from them.
 
         Args:
             steps: How many steps ahead.
@@ -82,29 +93,35 @@ class ForecastMethods(Holder):
             dynamics: As in ``forecast``.
             anomaly: As in ``forecast``.
             bounds: As in ``forecast``.
+            window: As in ``forecast``.
             random_state: Seeds the draws.
-        """
-        members, rng = check_count("members", members), generator(random_state)
-        request = Request(f"ensemble({steps}, {members}", steps, dynamics, anomaly, bounds)
-        issue = self._issue(request, history)
-        return issue.ensemble(issue.noise(members, rng))
 
-    def _issue(self, request: Request, history: xr.Dataset | xr.DataArray | None) -> Issue:
-        state, kind = self.state, request.dynamics
-        request.check(state)
-        if history is None:
-            origin = training_origin(state)
-        else:
-            origin = later_origin(state, Source.like(history, state, timed=True))
-        forecaster = self._cached(("forecaster", kind), lambda: forecaster_for(state, kind))
-        return Issue.of(state, forecaster, origin, request)
+        Returns:
+            The fields in the input's units, NaN in masked cells. Above 128 MiB they are lazy.
+        """
+        call = f"ensemble({steps}, {members}"
+        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
+        return ensembles(self._forecaster(dynamics), results, members, random_state)[0]
+
+    def _forecaster(self, kind: Kind) -> JointForecaster:
+        check_choice("dynamics", kind, KINDS)
+        return self._cached(("forecaster", kind), lambda: JointForecaster(self.joint, kind))
+
+    def _issue(
+        self,
+        call: str,
+        steps: int,
+        history: xr.Dataset | xr.DataArray | None,
+        dynamics: Kind,
+        anomaly: bool,
+        bounds: Bounds,
+        window: int,
+    ) -> list[Result]:
+        newer = None if history is None else [Source.like(history, self.state, timed=True)]
+        limits = {self.joint.variables[0].name: bounds}
+        forecaster = self._forecaster(dynamics)
+        return issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
 
 
 def described(forecast: xr.Dataset, frame: Frame) -> xr.Dataset:
     return conforming(forecast, f"Forecast of {frame.title}", frame.dims.time)
-
-
-def generator(random_state: int | np.random.Generator | None) -> np.random.Generator:
-    if not (random_state is None or isinstance(random_state, np.random.Generator)):
-        check_count("random_state", random_state, 0)
-    return np.random.default_rng(random_state)

@@ -3,26 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.forecast_methods import described, generator
-from xmfactor.api.joint_parts import (
-    JointHolder,
-    by_variable,
-    check_variables,
-    tree,
-)
-from xmfactor.errors import check_count, check_level, naming, warn
-from xmfactor.forecast.dynamics import Kind
-from xmfactor.forecast.joint import JoinedSeries, shared_noise
-from xmfactor.forecast.origin import Origin, later_origin, training_origin
-from xmfactor.forecast.outputs import Issue, Request
-from xmfactor.forecast.prediction import Bounds
+from xmfactor.api.forecast_methods import described
+from xmfactor.api.joint_parts import JointHolder, by_variable, check_variables, tree
+from xmfactor.errors import check_choice
+from xmfactor.forecast.dynamics import KINDS, Kind
+from xmfactor.forecast.joint import JointForecaster
+from xmfactor.forecast.results import Bounds, Result, ensembles, forecasts, issue
 from xmfactor.model.area import Area
 from xmfactor.model.joint_data import JointData, sources_in
 
@@ -38,27 +30,35 @@ class JointForecasts(JointHolder):
         region: Area | Mapping[str, Area] | None = None,
         anomaly: bool = False,
         bounds: Bounds | Mapping[str, Bounds] = None,
+        window: int = 1,
+        terciles: bool = False,
     ) -> xr.DataTree:
-        """Each variable's ``forecast``, ``lower`` and ``upper``, from the past of all of them.
-
-        The arguments are those of ``FactorFit.forecast``. ``history`` is a Dataset with every
-        variable, or a dict of each one's data. ``region`` and ``bounds`` hold for all, or are
-        dicts for some, such as ``bounds={"rain": (0, None)}``.
+        """Forecast each variable from the past of all of them.
 
         All start after the latest step of any. A variable that runs on beyond the others is
         forecast from its own past alone, with a warning.
+
+        Args:
+            steps: How many steps ahead.
+            history: Newer raw data: a Dataset with every variable, or a dict of each one's data.
+            dynamics: As in ``FactorFit.forecast``.
+            level: The coverage of the intervals.
+            region: One region for all, or a dict of regions for some of the variables. A layer
+                that has no data in it is NaN.
+            anomaly: As in ``FactorFit.forecast``.
+            bounds: One pair for all, or a dict such as ``{"rain": (0, None)}``.
+            window: As in ``FactorFit.forecast``.
+            terciles: As in ``FactorFit.forecast``.
+
+        Returns:
+            A tree with a child for each variable, which is like a ``FactorFit``'s forecast.
         """
-        level = check_level("level", level)
-        names = [each.name for each in self.joint.variables]
-        regions = regions_by_name(region, names)
-        request = Request(f"forecast({steps}", steps, dynamics, anomaly, None)
-        issues = self._issues(request, history, bounds)
-        results = []
-        for part, issue in zip(self.joint.parts, issues, strict=True):
-            with naming(part.name):
-                result = issue.forecast(regions.get(part.variable.name), level)
-            results.append(described(result, part.state.frame))
-        return self._tree(results, "Forecast", issues[0].call)
+        regions = regions_by_name(region, [each.name for each in self.joint.variables])
+        call = f"forecast({steps}"
+        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
+        datasets = forecasts(self.joint, results, regions, level, terciles)
+        datasets = list(map(described, datasets, (part.state.frame for part in self.joint.parts)))
+        return self._tree(datasets, "Forecast", results[0].labels.call)
 
     def ensemble(
         self,
@@ -69,79 +69,61 @@ class JointForecasts(JointHolder):
         dynamics: Kind = "auto",
         anomaly: bool = False,
         bounds: Bounds | Mapping[str, Bounds] = None,
+        window: int = 1,
         random_state: int | np.random.Generator | None = 0,
     ) -> xr.DataTree:
-        """Possible futures along ``sample``, as each variable's ``forecast``.
+        """Possible futures of all the variables together.
 
-        A sample is one future of all the variables: where it has an El Niño in SST, it has one in
-        the winds. The arguments are those of ``FactorFit.ensemble``, and as in ``forecast``.
+        Where a sample has an El Niño in SST, it has one in the winds.
+
+        Args:
+            steps: How many steps ahead.
+            members: How many futures.
+            history: As in ``forecast``.
+            dynamics: As in ``forecast``.
+            anomaly: As in ``forecast``.
+            bounds: As in ``forecast``.
+            window: As in ``forecast``.
+            random_state: Seeds the draws.
+
+        Returns:
+            A tree with a child for each variable, whose ``forecast`` runs along ``sample``.
         """
-        members, rng = check_count("members", members), generator(random_state)
-        request = Request(f"ensemble({steps}, {members}", steps, dynamics, anomaly, None)
-        issues = self._issues(request, history, bounds)
-        sizes, taken = shared_noise(self.joint, [issue.prediction for issue in issues])
-        noise = issues[0].noise(members, rng, sizes)
-        results = [
-            issue.ensemble(noise[:, :, when, own]).to_dataset(
-                name=issue.state.frame.own("forecast")
-            )
-            for issue, (when, own) in zip(issues, taken, strict=True)
+        call = f"ensemble({steps}, {members}"
+        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
+        arrays = ensembles(self._forecaster(dynamics), results, members, random_state)
+        datasets = [
+            array.to_dataset(name=part.state.frame.own("forecast"))
+            for array, part in zip(arrays, self.joint.parts, strict=True)
         ]
-        return self._tree(results, "Ensemble forecast", issues[0].call)
+        return self._tree(datasets, "Ensemble forecast", results[0].labels.call)
 
     @cached_property
-    def _series(self) -> JoinedSeries:
-        return JoinedSeries(self.joint)
+    def _forecasters(self) -> dict[Kind, JointForecaster]:
+        return {}
 
-    def _issues(
-        self, request: Request, history: JointData | None, bounds: Bounds | Mapping[str, Bounds]
-    ) -> list[Issue]:
-        joint, issues = self.joint, []
-        names = [each.name for each in joint.variables]
+    def _forecaster(self, kind: Kind) -> JointForecaster:
+        check_choice("dynamics", kind, KINDS)
+        if kind not in self._forecasters:
+            self._forecasters[kind] = JointForecaster(self.joint, kind)
+        return self._forecasters[kind]
+
+    def _issue(
+        self,
+        call: str,
+        steps: int,
+        history: JointData | None,
+        dynamics: Kind,
+        anomaly: bool,
+        bounds: Bounds | Mapping[str, Bounds],
+        window: int,
+    ) -> list[Result]:
+        names = [each.name for each in self.joint.variables]
         limits = bounds if isinstance(bounds, Mapping) else dict.fromkeys(names, bounds)
         check_variables("bounds", limits, names)
-        requests = [request._replace(bounds=limits.get(p.variable.name)) for p in joint.parts]
-        for part, own in zip(joint.parts, requests, strict=True):
-            with naming(part.variable.name):
-                own.check(part.state)
-        for index, origin in enumerate(self._origins(history)):
-            forecaster = self._series.forecaster(index, request.dynamics, origin.initial)
-            issues.append(Issue.of(joint.parts[index].state, forecaster, origin, requests[index]))
-        self._warn_of_lone_parts(issues)
-        return issues
-
-    def _warn_of_lone_parts(self, issues: list[Issue]) -> None:
-        pairs = zip(self.joint.parts, issues, strict=True)
-        ahead = [p.variable.name for p, own in pairs if not own.prediction.model.components.joined]
-        if ahead and self._series.links_parts:
-            warn(
-                f"Not every part has data at the last step of {', '.join(dict.fromkeys(ahead))}, "
-                "so that is forecast from its own past alone, and its samples are independent of "
-                "the others'. To use them all, give a history= that ends at one step."
-            )
-
-    def _origins(self, history: JointData | None) -> list[Origin]:
-        """Each part's, moved to the latest step of any, and with the joined series in its state."""
-        joint, origins = self.joint, []
-        sources = None if history is None else sources_in(history, joint)
-        for index, part in enumerate(joint.parts):
-            with naming(part.name):
-                state = part.state
-                origins.append(
-                    later_origin(state, sources[index]) if sources else training_origin(state)
-                )
-        follow = self._series.follower(
-            [(o.initial.step_numbers, o.initial.factors) for o in origins]
-        )
-        last = max(o.step_number + offset for o, offset in zip(origins, joint.offsets, strict=True))
-        return [
-            replace(
-                origin,
-                step_number=last - joint.offsets[index],
-                initial=follow(index, origin.initial),
-            )
-            for index, origin in enumerate(origins)
-        ]
+        newer = None if history is None else sources_in(history, self.joint)
+        forecaster = self._forecaster(dynamics)
+        return issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
 
     def _tree(self, results: list[xr.Dataset], kind: str, call: str) -> xr.DataTree:
         history = f"xmfactor: {self.joint.history}.{call}"

@@ -16,6 +16,7 @@ REMEMBERED = 340
 """Steps after which the slowest mean has forgotten all but a millionth."""
 AROUND = np.array([(row, col) for row in (0, -1, 1) for col in (0, -1, 1)])
 """The offsets of a cell's neighbourhood, with the cell itself first."""
+_LARGEST_PERSISTENCE = 0.99
 
 
 def mean_weights(step_numbers: Array, now: int) -> Array:
@@ -33,6 +34,23 @@ def running_means(series: Array, lags: Lags) -> Array:
         gaps = np.minimum(line[shift:] - line[:-shift], 2 * REMEMBERED)
         means[1:, shift:] += (DECAYS[1:, None] ** gaps)[:, :, None] * means[1:, :-shift]
     return means
+
+
+def cell_persistence(product: Array, square: Array, count: Array | int) -> Array:
+    """Each cell's AR(1) coefficient, from its mean lag-one product and its mean square.
+
+    The coefficients are drawn towards their mean as far as they differ by chance: an estimate
+    of a from ``count`` pairs has the variance (1 - a²) / count.
+    """
+    varies = (square > 1e-12 * square.max(initial=0)) & (count > 0)
+    own = np.clip(np.divide(product, square, out=np.zeros(square.shape), where=varies), -1, 1)
+    if not varies.any():
+        return own
+    mean, spread = own[varies].mean(), own[varies].var()
+    chance = np.broadcast_to((1 - mean**2) / np.maximum(count, 1), own.shape)
+    real = max(spread - np.mean(chance[varies]), 0)
+    shrunk = mean + (own - mean) * real / (real + chance + 1e-300)
+    return np.clip(shrunk, -_LARGEST_PERSISTENCE, _LARGEST_PERSISTENCE) * varies
 
 
 def neighbourhood(maps: Array, observed: Array) -> Array:

@@ -22,9 +22,8 @@ from xmfactor.errors import (
 from xmfactor.estimate.options import METHODS, Method
 from xmfactor.forecast.archive import Archive
 from xmfactor.forecast.dynamics import KINDS, Kind
-from xmfactor.forecast.joint import entrants
 from xmfactor.forecast.probes import Probes
-from xmfactor.forecast.replay import Case, Entrant, Replay
+from xmfactor.forecast.replay import Case, Entrant, Replay, entrants
 from xmfactor.forecast.rivals import RIVALS, Rival
 from xmfactor.forecast.score_table import Outcome, labelled
 from xmfactor.forecast.scores import Scores

@@ -2,149 +2,215 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmfactor.cells.climatology import Cells
-from xmfactor.errors import warn
-from xmfactor.forecast.error_model import ErrorModel, Spread, Uncertainty
+from xmfactor.forecast.error_model import ErrorModel, lead_correlations
+from xmfactor.forecast.forecaster import Forecast, decay
+from xmfactor.forecast.horizon import Horizon, weighted_sums
 from xmfactor.model.forecast_arrays import BYTE_UNIT
-from xmfactor.numerics.linalg import flatten
+from xmfactor.numerics import distribution
+from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
 
-_STAND_IN_STEPS = 64
-"""A fit of format 1 has no bank of fields. So many fields of white noise stand in for it."""
+_WHITE_FIELDS = 64
+"""A fit of format 1 keeps no sample of its fields. So many of white noise stand in for them."""
+
+
+class Spread(NamedTuple):
+    """Of the error of each target, along the first axis, in the input's units."""
+
+    deviation: Array
+    skew: Array
+
+
+class Draws(NamedTuple):
+    """The random values behind an ensemble of one field."""
+
+    sources: Array
+    """``(sample, member, step, source)``: standard normal, the components' and then the fields'."""
+    coupling: Array | None
+    """``(step, component, sampled field)``: the correlations of those two kinds, if any."""
 
 
 def count_sources(model: ErrorModel) -> int:
-    """How many standard normal values make one field."""
-    banked = model.state.arrays.get("bank_position", range(_STAND_IN_STEPS))
-    return model.components.series.shape[1] + len(banked)
+    """How many standard normal values make the errors of one whole field."""
+    fields = model.state.arrays.get("bank_position", range(_WHITE_FIELDS))
+    return model.components.count + len(fields)
 
 
-def bands(model: ErrorModel, depth: int = 0) -> list[Cells]:
-    """Bands of rows in which the sources, and ``depth`` more maps, take little memory."""
+def tile_sizes(model: ErrorModel, depth: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The heights and widths of tiles in which the sources, and ``depth`` more maps, are small."""
     n_rows, n_cols = model.state.frame.shape[2:]
-    height = regions.REGION_BYTES // (16 * n_cols * (count_sources(model) + depth))
-    return [(rows, slice(0, n_cols)) for rows in regions.slices(regions.even(n_rows, height))]
+    cells = regions.REGION_BYTES // (16 * (count_sources(model) + depth))
+    return regions.even(n_rows, cells // n_cols), regions.even(n_cols, cells)
 
 
-def caution_without_bank(model: ErrorModel) -> None:
-    if "bank_anomaly" not in model.state.arrays:
-        warn(
-            "This fit was saved before fits kept how their residuals vary together, so those are "
-            "taken as independent, and the spread of an area mean is too small. Refit it."
+def tiles(model: ErrorModel, depth: int) -> list[Cells]:
+    rows, cols = map(regions.slices, tile_sizes(model, depth))
+    return list(product(rows, cols))
+
+
+def combined_variance(
+    horizon: Horizon, loads: Array, responses: Array, leads: Array | None = None
+) -> Array:
+    """The variance of each target's error, which is a weighted sum of the errors of steps.
+
+    Args:
+        horizon: The steps and their weights.
+        loads: ``(step, source, ...)``: each step's error for one unit of each independent source.
+        responses: ``(lag, source)``: the weights of each source's moving average over the leads.
+        leads: Those of the steps. By default they are counted from the horizon's origin.
+
+    Returns:
+        ``(target, ...)``
+    """
+    leads = horizon.step_numbers - horizon.origin if leads is None else leads
+    first, second, weights = horizon.pairs
+    apart = leads[second] - leads[first]
+    covariances = np.empty((len(apart), *loads.shape[2:]))
+    for lag in np.unique(apart):
+        early, late = first[apart == lag], second[apart == lag]
+        correlations = lead_correlations(np.asarray(responses), leads[early], lag)
+        covariances[apart == lag] = np.einsum(
+            "ps,ps...,ps...->p...", correlations, loads[as_index(early)], loads[as_index(late)]
         )
+    return np.maximum(weighted_sums(weights, covariances), 0)
+
+
+def _spread(forecast: Forecast, horizon: Horizon, loads: Array, skews: Array) -> Spread:
+    """From each step's ``loads``, as ``(step, source, ...)``, and its skewness.
+
+    A sum has its terms' mean skewness times their mean correlation with it. That is right to
+    first order in the skewness, if those correlations are alike.
+    """
+    responses = forecast.error_model.responses_of(loads.shape[1])
+    deviation = np.sqrt(combined_variance(horizon, loads, responses, forecast.leads))
+    sizes = _lengths(loads)
+    total = horizon.combine(sizes)
+    total[total == 0] = 1
+    return Spread(deviation, horizon.combine(sizes * skews) / total * deviation / total)
+
+
+def _lengths(loads: Array) -> Array:
+    """The standard deviations that ``(step, source, ...)`` add up to."""
+    return np.asarray(np.sqrt(np.einsum("hs...,hs...->h...", loads, loads)))
 
 
 class CellErrors:
-    """``cells`` is two slices, or two arrays that list the cells' rows and columns."""
+    """Of single cells: those of two slices, or of two arrays that list rows and columns."""
 
     def __init__(self, model: ErrorModel, cells: tuple[Any, Any]) -> None:
-        series, arrays = model.components.series, model.state.arrays
+        arrays = model.state.arrays
         self._model, self._cells = model, cells
-        self.patterns = model.components.maps(np.eye(series.shape[1]), cells)
-        self._remainder = model.remainder[cells]
-        self._memory = arrays["residual_persistence"][cells] ** 2
-        climate = self._remainder + np.tensordot(np.mean(series**2, axis=0), self.patterns**2, 1)
+        self.patterns = model.components.patterns(cells)
+        climate = model.remainder[cells] + np.tensordot(model.variances, self.patterns**2, 1)
         self._climate = np.sqrt(np.where(climate > 0, climate, np.inf))
-        self._size = arrays["cell_inverse_gain"][cells]
-        self._ratios, self._skews = np.ones((1, *climate.shape)), np.zeros((1, *climate.shape))
+        # By part of the year: from weighted anomalies to the input's units, and the skewness.
+        self.sizes = arrays["cell_inverse_gain"][cells][None]
+        self._skews = np.zeros(self.sizes.shape)
         if "season_spread" in arrays:
-            self._size = self._size * arrays["anomaly_deviation"][cells] / self._climate
-            self._ratios = arrays["season_spread"][:, *cells]
-            self._skews = arrays["season_skew"][:, *cells]
+            ratio = arrays["anomaly_deviation"][cells] / self._climate
+            self.sizes = self.sizes * ratio * arrays["season_spread"][:, *cells]
+            self._skews = arrays["season_skew"][:, *cells] * BYTE_UNIT
 
-    def sizes(self, part: int) -> Array:
-        """From the weighted space to the input's units, in one part of the year."""
-        return self._size * self._ratios[part]
+    def loads(self, forecast: Forecast, volatility: Array | float) -> tuple[Array, Array]:
+        """Each step's error for one unit of each source, in the input's units, and its skewness.
 
-    def sources(self, errors: Uncertainty) -> Iterator[tuple[Array, Array]]:
-        """For each step, the maps that go with u and then w in the input's units, and the skew.
-
-        The remainder has a single map here, which ``bank`` spreads over its sources.
+        Returns:
+            ``(step, component + 1, ...)``, with all of the remainder last, and ``(step, ...)``.
         """
-        horizon = errors.horizon
-        for step, part in enumerate(self._model.cycle.part(horizon.step_numbers)):
-            left = self._remainder * (1 - self._memory ** horizon.leads[step])
-            left = np.sqrt(errors.remainder_scales[step] * left)
-            maps = np.concatenate([np.tensordot(errors.roots[step], self.patterns, 1), left[None]])
-            # An error much smaller than the anomalies has little of their skewness.
-            share = np.minimum(np.sqrt(np.sum(maps**2, axis=0)) / self._climate, 1)
-            maps *= self.sizes(part)
-            yield maps, share * self._skews[part] * BYTE_UNIT
+        model, leads = self._model, forecast.leads
+        parts, memory = model.cycle.part(forecast.step_numbers), model.memory[self._cells] ** 2
+        loads = np.empty((len(leads), len(self.patterns) + 1, *memory.shape))
+        loads[:, :-1] = np.tensordot(model.roots_at(leads) * volatility, self.patterns, 1)
+        growth = 1 - np.stack([decay(memory, lead) for lead in leads])
+        scaled = np.multiply.outer(model.remainder_scales_at(leads), model.remainder[self._cells])
+        loads[:, -1] = np.sqrt(scaled * growth)
+        # An error much smaller than the anomalies has little of their skewness.
+        skews = np.minimum(_lengths(loads) / self._climate, 1) * self._skews[parts]
+        loads *= self.sizes[parts, None]
+        return loads, skews
 
-    def spread(self, errors: Uncertainty) -> Spread:
-        skews: list[Array] = []
+    def spread(self, forecast: Forecast, horizon: Horizon) -> Spread:
+        return _spread(forecast, horizon, *self.loads(forecast, forecast.volatility))
 
-        def loads() -> Iterator[Array]:
-            for maps, skew in self.sources(errors):
-                skews.append(skew)
-                yield maps
+    def samples(self, forecast: Forecast, draws: Draws) -> Array:
+        """Random errors of the single steps, as ``(step, sample, member, row, column)``."""
+        loads, skews = self.loads(forecast, forecast.volatility)
+        fields, sizes = self.remainder_fields(), _lengths(loads)
+        errors = np.empty((len(loads), *draws.sources.shape[:2], *sizes.shape[1:]))
+        for step, (load, size) in enumerate(zip(loads, sizes, strict=True)):
+            left, variance = fields * load[-1], size**2
+            if draws.coupling is not None:
+                shared = np.tensordot(draws.coupling[step], left, 1)
+                variance = variance + 2 * np.sum(load[:-1] * shared, axis=0)
+            normal = np.tensordot(draws.sources[:, :, step], np.vstack([load[:-1], left]), 1)
+            normal /= np.sqrt(np.where(variance > 0, variance, 1))
+            errors[step] = size * distribution.skewed(normal, skews[step])
+        return errors
 
-        deviation = np.sqrt(errors.variances(loads()))
-        # A sum of n errors has 1 / root n of their skewness.
-        return Spread(deviation, (np.stack(skews).T / np.sqrt(errors.horizon.chain_lengths)).T)
-
-    def bank(self) -> Array:
-        """``(source, row, column)``: real fields less their components, of unit length per cell."""
-        state, components, cells = self._model.state, self._model.components, self._cells
+    def remainder_fields(self) -> Array:
+        """``(field, row, column)``: real fields less their components, of length 1 in each cell."""
+        state, cells = self._model.state, self._cells
         arrays = state.arrays
         if "bank_anomaly" in arrays:
             steps = np.unravel_index(arrays["bank_position"], arrays["factors"].shape[:2])
             fields = arrays["bank_anomaly"][:, *cells] * arrays["anomaly_deviation"][cells]
             fields *= BYTE_UNIT
-            series = components.at(steps, arrays["factors"][steps])
+            series = self._model.components.at(steps, arrays["factors"][steps])
             fields -= np.tensordot(series, self.patterns, 1)
         else:
-            shape = _STAND_IN_STEPS, state.frame.shape[3]
-            rows = range(cells[0].start, cells[0].stop)
-            fields = np.stack([np.random.default_rng(r).standard_normal(shape) for r in rows], 1)
+            shape, rows = (_WHITE_FIELDS, state.frame.shape[3]), range(state.frame.shape[2])
+            noise = [np.random.default_rng(row).standard_normal(shape) for row in rows[cells[0]]]
+            fields = np.stack(noise, axis=1)[:, :, cells[1]]
         length = np.sqrt(np.sum(fields**2, axis=0))
-        return fields / np.where(length > 0, length, 1)
+        return np.asarray(fields / np.where(length > 0, length, 1))
 
 
 class IndexErrors:
-    """Of the sum of the cells times ``weights``.
-
-    Its skewness is the cells' mean skewness times their mean correlation with the sum, which is
-    right to first order in the skewness if those correlations are alike.
-    """
+    """Of the sum of the cells times ``weights``. Its skewness follows the rule of ``_spread``."""
 
     def __init__(self, model: ErrorModel, weights: Array) -> None:
         self._model, self._weights = model, weights
         self._known: dict[bytes, tuple[Array, Array, Array]] = {}
 
-    def spread(self, errors: Uncertainty) -> Spread:
-        horizon = errors.horizon
+    def spread(self, forecast: Forecast, horizon: Horizon) -> Spread:
+        model = self._model
         # A backtest asks again and again for the same leads and seasons.
-        key = np.append(horizon.leads, self._model.cycle.part(horizon.step_numbers)).tobytes()
+        key = np.append(forecast.leads, model.cycle.part(forecast.step_numbers)).tobytes()
         if key not in self._known:
-            self._known[key] = self._sums(errors)
-        patterns, remainder, skew = self._known[key]
-        loads = np.hstack([np.einsum("sij,sj->si", errors.roots, patterns), remainder])
-        return Spread(np.sqrt(errors.variances(loads)), skew / np.sqrt(horizon.chain_lengths))
+            self._known[key] = self._sums(forecast)
+        patterns, remainder, skews = self._known[key]
+        roots = model.roots_at(forecast.leads) * forecast.volatility
+        loads = np.hstack([np.einsum("hij,hj->hi", roots, patterns), remainder])
+        return _spread(forecast, horizon, loads, skews)
 
-    def _sums(self, errors: Uncertainty) -> tuple[Array, Array, Array]:
-        """By step: the index of each pattern and of each source of the remainder, and the skew."""
-        model, (steps, count, _) = self._model, errors.roots.shape
-        # The skewness is taken without the passing scales, so that it can be kept.
-        errors = errors._replace(roots=model.usual_roots(errors.horizon.leads))
+    def _sums(self, forecast: Forecast) -> tuple[Array, Array, Array]:
+        """By step: the index of each pattern and of each field of the remainder, and the skewness.
+
+        The skewness is that at the usual volatility, so that it can be kept.
+        """
+        model, steps, count = self._model, len(forecast.leads), self._model.components.count
         patterns, loads = np.zeros((steps, count)), np.zeros((steps, count_sources(model)))
-        sums, parts = np.zeros((2, steps)), model.cycle.part(errors.horizon.step_numbers)
-        for cells in bands(model):
+        sizes, skews = np.zeros((2, steps))
+        for cells in tiles(model, steps * (count + 1)):
             if not (weights := self._weights[cells]).any():
                 continue
-            own = CellErrors(model, cells)
-            bank = flatten(own.bank())
-            for step, (maps, skew) in enumerate(own.sources(errors)):
-                patterns[step] += flatten(own.patterns) @ (own.sizes(parts[step]) * weights).ravel()
-                maps = flatten(maps * weights)
-                loads[step] += np.append(maps[:-1].sum(axis=1), bank @ maps[-1])
-                sizes = np.sqrt(np.sum(maps**2, axis=0))
-                sums[:, step] += sizes.sum(), sizes @ skew.ravel()
-        total = np.where(sums[0] > 0, sums[0], 1)
-        return patterns, loads[:, count:], sums[1] / total * np.linalg.norm(loads, axis=1) / total
+            errors = CellErrors(model, cells)
+            by_season = np.tensordot(errors.sizes * weights, errors.patterns, ((1, 2), (1, 2)))
+            patterns += by_season[model.cycle.part(forecast.step_numbers)]
+            own, own_skews = errors.loads(forecast, 1.0)
+            own *= weights
+            loads[:, :count] += own[:, :-1].sum(axis=(2, 3))
+            loads[:, count:] += np.tensordot(
+                own[:, -1], errors.remainder_fields(), ((1, 2), (1, 2))
+            )
+            sizes += (lengths := _lengths(own)).sum(axis=(1, 2))
+            skews += np.sum(lengths * own_skews, axis=(1, 2))
+        sizes[sizes == 0] = 1
+        return patterns, loads[:, count:], skews / sizes * _lengths(loads) / sizes

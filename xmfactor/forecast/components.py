@@ -14,37 +14,50 @@ from xmfactor.numerics.linalg import flatten, positive_signs, spectrum
 from xmfactor.numerics.types import Array, Pair
 
 _MOST_COMPONENTS = 24
-"""More gained little on the tuning records. The rest is left to the cells."""
+"""Tuned: more gained little. What they leave is forecast from each cell's own past."""
 
 
 @dataclass(frozen=True)
-class Components:
-    """The leading principal components of a fit's factors, or of all those of a joint fit."""
+class PrincipalComponents:
+    """The leading principal components of a fit's factors, or of all those of a joint fit.
+
+    Attributes:
+        series: ``(step, component)``, at the steps that are ``known``, member after member.
+        lags: Those steps.
+        axes: ``(flattened factor, component)``: the factors for one unit of each component.
+        loadings: The fit's.
+        known: ``(member, time)``: which of the fit's steps the series cover.
+        joint: Whether other fits have a part in the series, so that the factors of this one
+            do not determine them.
+    """
 
     series: Array
-    """(step, component), for the steps that are ``known``."""
     lags: Lags
     axes: Array
-    """(flattened factor, component): the factors for one unit of each component."""
     loadings: Pair
     known: Array
-    """(member, time)"""
-    joined: bool = False
-    """Whether other fits have a part in the series, so that the factors alone do not give them."""
+    joint: bool = False
 
     @classmethod
-    def of(cls, state: FitState) -> Components:
+    def of(cls, state: FitState) -> PrincipalComponents:
         factors, lags = state.known_factors()
         axes = leading_axes(flatten(factors))
         return cls(flatten(factors) @ axes, lags, axes, state.loadings, state.known)
 
+    @property
+    def count(self) -> int:
+        return int(self.series.shape[1])
+
     def of_factors(self, factors: Array) -> Array:
         """From ``(..., row factor, column factor)`` to ``(..., component)``, by least squares."""
-        inverse = np.linalg.pinv(self.axes).T if self.joined else self.axes
+        inverse = np.linalg.pinv(self.axes).T if self.joint else self.axes
         return factors.reshape(*factors.shape[:-2], len(self.axes)) @ inverse
 
     def at(self, steps: tuple[Array, ...], factors: Array) -> Array:
-        """At some of a fit's ``(members, times)``. Where unknown, from its ``factors`` there."""
+        """The series at some of a fit's ``(members, times)``.
+
+        Where another part has no data, they are estimated from ``factors``, this part's there.
+        """
         place = np.cumsum(self.known).reshape(self.known.shape)[steps] - 1
         return np.where(self.known[steps][:, None], self.series[place], self.of_factors(factors))
 
@@ -53,15 +66,16 @@ class Components:
         rank = self.loadings[0].shape[1], self.loadings[1].shape[1]
         return (series @ self.axes.T).reshape(*series.shape[:-1], *rank)
 
-    def maps(self, series: Array, cells: tuple[Any, Any]) -> Array:
-        """From ``(..., component)`` to the cells of two slices, or of two lists of positions."""
+    def patterns(self, cells: tuple[Any, Any]) -> Array:
+        """Each component's map, in the cells of two slices or of two lists of positions."""
+        factors = self.factors(np.eye(self.count))
         if isinstance(cells[0], slice):
-            return common(self.loadings, self.factors(series), cells)
-        across = self.loadings[0][cells[0]] @ self.factors(series)
-        return np.sum(across * self.loadings[1][cells[1]], axis=-1)
+            return common(self.loadings, factors, cells)
+        return np.sum(self.loadings[0][cells[0]] @ factors * self.loadings[1][cells[1]], axis=-1)
 
 
 def leading_axes(series: Array) -> Array:
+    """The leading principal axes of ``(step, series)``, as columns."""
     scaled = series / (np.abs(series).max(initial=0) or 1)
     found = spectrum(scaled.T @ scaled)
     axes = found.vectors[:, : min(found.numerical_rank, _MOST_COMPONENTS)]
@@ -70,5 +84,9 @@ def leading_axes(series: Array) -> Array:
 
 
 def common(loadings: Pair, factors: Array, cells: Cells) -> Array:
-    """A X P' in ``cells``."""
-    return loadings[0][cells[0]] @ factors @ loadings[1][cells[1]].T
+    """The common component A X P' in ``cells``, in the precision of the factors X."""
+    rows, cols = (
+        side[own].astype(factors.dtype, copy=False)
+        for side, own in zip(loadings, cells, strict=True)
+    )
+    return rows @ factors @ cols.T

@@ -1,163 +1,202 @@
-"""The errors of a forecast's components, and how errors carry on from one lead to the next."""
+"""How large a forecast's errors are, and how they carry on from one lead to the next."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.forecast.components import Components
-from xmfactor.forecast.leads import at_lead
-from xmfactor.forecast.origin import InitialCondition
-from xmfactor.forecast.volatility import Volatility, seasonal_factors
+from xmfactor.forecast.components import PrincipalComponents
+from xmfactor.forecast.cross_validation import HeldOut, at_leads
+from xmfactor.forecast.horizon import LONGEST_MEMORY
 from xmfactor.model.state import FitState
-from xmfactor.numerics.lags import locate
+from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
 from xmfactor.time.cycle import Cycle
-from xmfactor.time.plan import TimePlan
 
-
-class Horizon(NamedTuple):
-    """The steps of one forecast."""
-
-    step_numbers: Array
-    leads: Array
-    earlier: Array
-    """For seasonal differences, the step that each is added to. -1 where that is an observation."""
-
-    @classmethod
-    def of(cls, time_plan: TimePlan, known: int, step_numbers: Array) -> Horizon:
-        """The steps at ``step_numbers``, forecast from data up to the tick ``known``."""
-        earlier = (
-            locate(time_plan.before(step_numbers), step_numbers)
-            if time_plan.pairs
-            else 0 * step_numbers - 1
-        )
-        return cls(step_numbers, step_numbers - known, earlier)
-
-    @property
-    def chain_lengths(self) -> Array:
-        """How many forecasts each step is the sum of."""
-        counts = np.ones(len(self.leads))
-        for step in np.flatnonzero(self.earlier >= 0):
-            counts[step] += counts[self.earlier[step]]
-        return counts
-
-
-class Spread(NamedTuple):
-    """Of the error at each step, along the first axis, in the input's units."""
-
-    deviation: Array
-    skew: Array
-
-
-class Uncertainty(NamedTuple):
-    """The errors of one forecast, before they are spread over the cells."""
-
-    horizon: Horizon
-    roots: Array
-    """(step, component, component): standard normal values times these are the errors."""
-    remainder_scales: Array
-    links: Array
-    """(lead from 1 on, component + 1): the correlation with the lead before, the remainder last."""
-
-    def link(self, first: int, second: int, n_sources: int) -> Array:
-        """Each source's correlation between two steps. Sources beyond the components share one."""
-        links = self.links[self.horizon.leads[first] : self.horizon.leads[second]].prod(axis=0)
-        return links[np.minimum(np.arange(n_sources), len(links) - 1)]
-
-    def variances(self, loads: Iterable[Array]) -> Array:
-        """Of each step's error added to that of its ``earlier`` step, in one sweep of the steps.
-
-        A step's error is its ``loads``, with the sources first, times standard normal values.
-        """
-        earlier_steps = self.horizon.earlier.tolist()
-        last_use = {earlier: step for step, earlier in enumerate(earlier_steps)}
-        variances: list[Array] = []
-        carried: dict[int, Array] = {}
-        for step, (load, earlier) in enumerate(zip(loads, earlier_steps, strict=True)):
-            variance = np.sum(load**2, axis=0)
-            if earlier >= 0:
-                shared = (carried[earlier].T * self.link(earlier, step, len(load))).T
-                variance = variance + variances[earlier] + 2 * np.sum(load * shared, axis=0)
-                load = load + shared
-                if last_use[earlier] == step:
-                    del carried[earlier]
-            if step in last_use:
-                carried[step] = load
-            variances.append(variance)
-        return np.maximum(np.stack(variances), 0)
+_SCALE_LIMITS = (0.1, 10.0)
+"""On held-out over expected variance, which is all rounding where the factors leave nothing."""
+_VOLATILITY_DECAY = 0.99
+"""Tuned. Per step, of the weights in a component's recent variance."""
+_USUAL_VALUES = 10.0
+"""Tuned. A component's usual variance counts as much as this many independent recent values."""
 
 
 @dataclass(frozen=True)
 class ErrorModel:
     """error(cell, lead) = size(cell, season) [u root(lead) patterns + w remainder(cell, lead)].
 
-    u and w are standard normal, and each follows an AR(1) from lead to lead. The first term is
-    the error in the components, with the covariance that held-out forecasts had, scaled for the
-    season and for how lively each component has lately been. The second is all that the
-    components leave out: it grows as the residual's AR(1) does, and has the spatial correlation
-    of a bank of real fields. ``size`` makes a forecast without skill as wide as the cell's own
-    anomalies in that season. Each cell's error is then given its season's skewness.
+    u and w are vectors of standard normal values, called the sources. The first term is the error
+    in the components, with the covariance that held-out forecasts had. The second is all that the
+    components leave out. It grows with the lead as the error of an AR(1) does, is scaled to its
+    held-out size, and has the spatial correlation of the fit's sample of real fields. ``size``
+    makes a forecast without skill as wide as the cell's own anomalies in that season. Each cell's
+    error is then given its season's skewness.
+
+    From lead to lead each source is a moving average of independent shocks, as the errors of any
+    best linear forecast are. Its weights are measured, so a slow part under white weather is
+    told from one that has a short memory.
+
+    Attributes:
+        state: The fit.
+        components: Those of the first term.
+        cycle: The year, whose parts have their own ``size``.
+        leads: Those that were tested.
+        roots: ``(lead + 1, component, component)``: symmetric roots of the covariances, which
+            vary smoothly with the lead. The last is for a forecast with no skill.
+        remainder: ``(row, column)``: the variance that the components leave.
+        memory: ``(row, column)``: the AR(1) coefficient by which the remainder's error grows.
+        remainder_scales: For each lead, its held-out variance over the one that those two give.
+        responses: ``(lag, component + 1)``: the weights of the moving averages. The last column
+            serves all the sources of the remainder.
+        variances: Each component's.
+        independence: For each component, the share of its squares that count as independent.
     """
 
     state: FitState
-    components: Components
+    components: PrincipalComponents
+    cycle: Cycle
     leads: Array
-    """Those at which the next four are known, along their first axis."""
-    covariances: Array
+    roots: Array
+    remainder: Array
+    memory: Array
     remainder_scales: Array
-    links: Array
-    seasons: Array | None
-    """(lead, wave, component): the annual cycle in the log variance of the errors, if measured."""
+    responses: Array
+    variances: Array
+    independence: Array
 
-    @cached_property
-    def cycle(self) -> Cycle:
-        seasonal = "season_spread" in self.state.arrays
-        return Cycle.of(self.state.time_plan) if seasonal else Cycle()
+    @classmethod
+    def of(
+        cls,
+        state: FitState,
+        components: PrincipalComponents,
+        held_out: HeldOut,
+        unit: float,
+        carries_residual: bool,
+    ) -> ErrorModel:
+        """From errors in ``unit``, of a model that does or does not forecast the residual."""
+        arrays, series, leads = state.arrays, components.series, held_out.leads
+        remainder = _remainder_variance(state, components)
+        memory = arrays["residual_persistence"] * carries_residual
+        lags = np.arange(min(2 * leads[-1], LONGEST_MEMORY))
+        responses = at_leads(held_out.responses, leads, lags + 1, 0)
+        responses[0] = 1
+        if (cells := arrays.get("sample_position")) is not None:
+            growth = 1 - memory.flat[cells] ** (2 * leads[:, None])
+            expected = remainder.flat[cells] / unit**2 * growth * ~np.isnan(held_out.remainders)
+            found = np.nansum(held_out.remainders, axis=1)
+            scales = np.clip((found + 1e-30) / (expected.sum(axis=1) + 1e-30), *_SCALE_LIMITS)
+        else:
+            # A fit of format 1 has no cells to test on, so their AR(1) is taken on trust.
+            scales = np.full(len(leads), _cost_of_the_mean(state, len(series)))
+            slope = np.sum(remainder * arrays["residual_persistence"]) / (remainder.sum() or 1)
+            responses[:, -1] = slope**lags
+        square = np.minimum(ar1(series, components.lags) ** 2, 1)
+        return cls(
+            state,
+            components,
+            Cycle.of(state.time_plan) if "season_spread" in arrays else Cycle(),
+            leads,
+            _roots(held_out.covariances * unit**2, series.T @ series / len(series)),
+            remainder,
+            memory,
+            scales,
+            responses,
+            np.mean(series**2, axis=0),
+            (1 - square) / (1 + square),
+        )
 
-    @cached_property
-    def remainder(self) -> Array:
-        return remainder_variance(self.state, self.components)
+    def roots_at(self, leads: Array) -> Array:
+        """``(lead, component, component)``: u times these is the error in the components."""
+        return at_leads(self.roots[:-1], self.leads, leads, self.roots[-1])
 
-    @cached_property
-    def _volatility(self) -> Volatility:
-        return Volatility.fit(self.components.series, self.components.lags, self.cycle)
+    def remainder_scales_at(self, leads: Array) -> Array:
+        scales = self.remainder_scales
+        return at_leads(scales, self.leads, leads, max(scales[-1], 1))
 
-    @cached_property
-    def _roots(self) -> Array:
-        """Symmetric roots, which vary smoothly with the lead. The last is the climate's own."""
-        series = self.components.series
-        climate = series.T @ series / len(series)
-        widest = max(np.trace(self.covariances[-1]) / (np.trace(climate) or 1), 1)
-        found = map(spectrum, [*self.covariances, widest * climate])
-        return np.stack([each.vectors * np.sqrt(each.values) @ each.vectors.T for each in found])
+    def responses_of(self, n_sources: int) -> Array:
+        """``(lag, source)``, for the components and then the sources of the remainder."""
+        return self.responses[:, np.minimum(np.arange(n_sources), self.components.count)]
 
-    def usual_roots(self, leads: Array) -> Array:
-        """For the year and the record as a whole."""
-        return at_lead(self._roots[:-1], self.leads, leads, self._roots[-1])
+    def volatility(self, recent: Array) -> Array:
+        """A factor on each component's error, above 1 if it has lately varied more than usual.
 
-    def uncertainty(self, horizon: Horizon, initial: InitialCondition) -> Uncertainty:
-        leads, tried = horizon.leads, self.leads
-        roots = self.usual_roots(leads)
-        if self.seasons is not None:
-            # The cells' own seasons already hold that of the anomalies, so only the rest is added.
-            usual = self._volatility.seasons
-            extra = at_lead(self.seasons, tried, leads, usual) - usual
-            roots *= seasonal_factors(extra, self.cycle, horizon.step_numbers)[:, None]
-            roots *= self._volatility.now(initial.series(self.components), initial.step_numbers)
-        scales = at_lead(self.remainder_scales, tried, leads, max(self.remainder_scales[-1], 1))
-        links = at_lead(self.links, tried, np.arange(1, leads[-1] + 1), self.links[-1])
-        return Uncertainty(horizon, roots, scales, np.clip(links, -1, 1))
+        A quiet spell does not narrow the intervals, as it can end at any time.
+
+        Args:
+            recent: ``(member, step, component)`` up to the origin, NaN where unknown.
+        """
+        weights = _VOLATILITY_DECAY ** np.arange(recent.shape[1])[::-1, None] * ~np.isnan(recent)
+        total = weights.sum(axis=(0, 1))
+        ratio = np.nansum(weights * recent**2, axis=(0, 1))
+        ratio /= np.maximum(total * self.variances, 1e-300)
+        # Exponential weights that sum to n are worth about 2n equal ones.
+        evidence = 2 * self.independence * total / len(recent)
+        return np.sqrt(1 + np.maximum(ratio - 1, 0) * evidence / (_USUAL_VALUES + evidence))
 
 
-def remainder_variance(state: FitState, components: Components) -> Array:
+def _remainder_variance(state: FitState, components: PrincipalComponents) -> Array:
     """Each cell's variance outside the components: the residual's, and the lesser factors'."""
     lesser = state.arrays["factors"][components.known] - components.factors(components.series)
     rows, cols = state.loadings
     variance = rows**2 @ np.mean(lesser**2, axis=0) @ cols.T**2
     return variance + state.arrays["residual_deviation"] ** 2
+
+
+def _cost_of_the_mean(state: FitState, n_steps: int) -> float:
+    """The variance of later anomalies over that of training ones, which made their own means."""
+    time_plan = state.time_plan
+    means = (Cycle.of(time_plan).n_parts if time_plan.seasons else 1) + time_plan.detrend
+    return (n_steps + means) / max(n_steps - means, 1)
+
+
+def _roots(covariances: Array, climate: Array) -> Array:
+    """Symmetric roots of the covariances, and of the climate's, made no smaller than the last."""
+    widest = max(np.trace(covariances[-1]) / (np.trace(climate) or 1), 1)
+    found = map(spectrum, [*covariances, widest * climate])
+    return np.stack([each.vectors * np.sqrt(each.values) @ each.vectors.T for each in found])
+
+
+def lead_correlations(responses: Array, leads: Array, apart: int) -> Array:
+    """``(lead, source)``: the correlation of the errors at ``leads`` with those ``apart`` later.
+
+    With the weights p of ``responses``, the error at lead h is the sum over j < h of p[j] times
+    the shock at step h - j.
+    """
+    if apart >= len(responses):
+        return np.zeros((len(leads), responses.shape[1]))
+    products = np.cumsum(responses[: len(responses) - apart] * responses[apart:], axis=0)
+    covariances = products[np.minimum(leads, len(products)) - 1]
+    return np.asarray(covariances / _lengths(responses, leads) / _lengths(responses, leads + apart))
+
+
+def moving_averages(responses: Array, leads: Array, shocks: Array) -> Array:
+    """Standard normal sources with the correlations of ``lead_correlations``.
+
+    Args:
+        responses: ``(lag, source)``.
+        leads: Those that are wanted.
+        shocks: ``(..., lead, source)``: independent standard normal values at every lead from 1.
+
+    Returns:
+        ``(..., lead, source)`` at ``leads``.
+    """
+    sums = [
+        np.einsum("...js,js->...s", shocks[..., max(lead - len(responses), 0) : lead, :], weights)
+        for lead in leads
+        for weights in [responses[:lead][::-1]]
+    ]
+    return np.asarray(np.stack(sums, axis=-2) / _lengths(responses, leads))
+
+
+def shock_correlations(responses: Array, leads: Array) -> Array:
+    """``(lead, source)``: each source's correlation with the last, if they had the same shocks."""
+    products = np.cumsum(responses * responses[:, -1:], axis=0)
+    lengths = _lengths(responses, leads)
+    return np.asarray(products[np.minimum(leads, len(products)) - 1] / lengths / lengths[:, -1:])
+
+
+def _lengths(responses: Array, leads: Array) -> Array:
+    """The standard deviation of each moving average at ``leads``, for shocks of variance 1."""
+    return np.sqrt(np.cumsum(responses**2, axis=0))[np.minimum(leads, len(responses)) - 1]

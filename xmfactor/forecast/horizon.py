@@ -1,36 +1,145 @@
-"""The steps that a forecast covers, and their labels."""
+"""The steps that a forecast covers, and how they add up to the values that were asked for.
+
+A model forecasts single steps. A mean over a window is a weighted sum of those and of steps that
+are already known, and so is a value whose seasonal differences were modelled. ``Horizon`` holds
+the weights, which serve the forecast, its errors and its ensemble alike.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
+from scipy import sparse
 
-from xmfactor.errors import InputError
-from xmfactor.model.state import FitState
+from xmfactor.cells.recent import REMEMBERED
+from xmfactor.errors import InputError, check_count
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.labels import Frame
-from xmfactor.time.bounds import EDGES
-from xmfactor.time.calendars import DAY
-from xmfactor.time.codec import DATES_FROM
 from xmfactor.time.plan import TimePlan
+
+LONGEST_MEMORY = 96
+"""Errors further apart than this many steps count as independent. It bounds the cost."""
+_ALWAYS_ALLOWED = 10_000
+_RECORDS_AHEAD = 10
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The targets of one forecast, as sums of coming steps and known ones.
+
+    Attributes:
+        origin: The number of the last known step.
+        windows: ``(target, window)``: the steps that each target is the mean of. The target
+            itself is the last.
+        complete: False for a target whose window reaches into a season that the record skips.
+            Its value means nothing.
+        step_numbers: The steps after the origin that must be forecast.
+        sums: Sparse ``(target, step)``: their weights.
+        known: The steps up to the origin whose observed values are needed.
+        known_sums: Sparse ``(target, known step)``: their weights.
+    """
+
+    origin: int
+    windows: Array
+    complete: Array
+    step_numbers: Array
+    sums: Any
+    known: Array
+    known_sums: Any
+
+    @classmethod
+    def of(
+        cls,
+        time_plan: TimePlan,
+        origin: int,
+        targets: Array,
+        window: int = 1,
+        observed: Array | None = None,
+    ) -> Horizon:
+        """The means of ``window`` steps that end at the step numbers ``targets``.
+
+        ``observed`` lists the steps that seasonal differences can start from. Where it lacks the
+        one a period earlier, an earlier period stands in. By default it lacks none.
+        """
+        windows = targets[:, None] + np.arange(1 - window, 1)
+        complete = np.ones(len(targets), bool)
+        if window > 1:
+            complete = time_plan.in_season(windows.ravel()).reshape(windows.shape).all(axis=1)
+            windows[~complete] = targets[~complete, None]
+        target, step = np.repeat(np.arange(len(targets)), window), windows.ravel()
+        terms = [(target, step)]
+        # A difference is added to the value a period earlier, which may be a forecast in turn.
+        while time_plan.pairs and (ahead := step > origin).any():
+            target, later = target[ahead], step[ahead]
+            step = time_plan.before(later)
+            if observed is not None and (past := step <= origin).any():
+                found = time_plan.latest_before(later[past], observed)
+                step[past] = np.where(found >= 0, observed[found], step[past])
+            terms.append((target, step))
+        target, step = np.hstack(terms)
+
+        def gathered(chosen: Array) -> tuple[Array, Any]:
+            numbers, column = np.unique(step[chosen], return_inverse=True)
+            entries = np.full(len(column), 1 / window), (target[chosen], column)
+            return numbers, sparse.csr_array(entries, (len(targets), len(numbers)))
+
+        return cls(origin, windows, complete, *gathered(step > origin), *gathered(step <= origin))
+
+    @property
+    def targets(self) -> Array:
+        return self.windows[:, -1]
+
+    def combine(self, values: Array) -> Array:
+        """The coming steps' share of the targets: from ``(step, ...)`` to ``(target, ...)``."""
+        return weighted_sums(self.sums, values)
+
+    def combine_known(self, values: Array) -> Array:
+        """The known steps' share: from ``(known step, ...)`` to ``(target, ...)``."""
+        return weighted_sums(self.known_sums, values)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array, Any]:
+        """The pairs of coming steps whose covariance enters the variance of some target.
+
+        Returns:
+            The positions of each pair's earlier and later step, which may be the same, and the
+            sparse ``(target, pair)`` weights of the covariances.
+        """
+        columns, parts = self.sums.tocsc(), []
+        # Many steps at a time would make a product that is dense, for long sums of differences.
+        for start in range(0, len(self.step_numbers), LONGEST_MEMORY):
+            near = columns[:, start : start + 2 * LONGEST_MEMORY]
+            parts.append(start + np.stack((near[:, :LONGEST_MEMORY].T @ near).nonzero()))
+        first, second = np.hstack(parts)
+        apart = self.step_numbers[second] - self.step_numbers[first]
+        first, second = (side[(apart >= 0) & (apart < LONGEST_MEMORY)] for side in (first, second))
+        weights = columns[:, first].multiply(columns[:, second]) * np.where(first < second, 2, 1)
+        return first, second, weights.tocsr()
+
+
+def weighted_sums(weights: Any, values: Array) -> Array:
+    """A sparse matrix times the first axis of ``values``, in their precision."""
+    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return np.asarray(weights.astype(values.dtype, copy=False) @ flat).reshape(
+        weights.shape[0], *values.shape[1:]
+    )
 
 
 def future_step_numbers(
-    time_plan: TimePlan, origin: int, starts: Array | None, steps: int
+    time_plan: TimePlan, origin: int, observed: Array | None, steps: int
 ) -> Array:
-    """The next steps, leaving out any season that the record does not observe.
+    """The next ``steps`` steps after ``origin``, leaving out any season that the record skips.
 
-    ``starts`` holds the ticks that seasonal differences can start from.
+    ``observed`` lists the steps that seasonal differences can start from.
     """
     count, longest = steps, 2 * steps * int(np.ptp(time_plan.time_axis.step_numbers) + 1)
     while True:
         step_numbers = origin + 1 + np.arange(count)
         step_numbers = step_numbers[time_plan.in_season(step_numbers)]
-        if starts is not None:
-            step_numbers = step_numbers[time_plan.latest_before(step_numbers, starts) >= 0]
+        if observed is not None:
+            step_numbers = step_numbers[time_plan.latest_before(step_numbers, observed) >= 0]
         if len(step_numbers) >= steps:
             return step_numbers[:steps]
         if count > longest:
@@ -41,74 +150,23 @@ def future_step_numbers(
         count *= 2
 
 
-def future_frame(state: FitState, frame: Frame, step_numbers: Array) -> Frame:
-    """``frame`` with the stamps of ``step_numbers`` in place of its own."""
-    time_axis, attrs = state.time_plan.time_axis, dict(state.input_frame.time.attrs)
-    labels = time_axis.codec.labels(time_axis.numbers_at(step_numbers))
-    beside = attrs.pop(DATES_FROM, None)
-    return frame.with_times(labels, attrs, beside)
+def check_steps(steps: object, n_known: int) -> int:
+    """Refuse a horizon that can only be a mistake, before any memory is spent on it."""
+    count, most = check_count("steps", steps), max(_ALWAYS_ALLOWED, _RECORDS_AHEAD * n_known)
+    if count > most:
+        raise InputError(
+            f"steps={count} is far beyond what a record of {n_known} steps can tell. It counts "
+            f"time steps ahead, and may be at most {most}."
+        )
+    return count
 
 
-def with_leads(
-    dataset: xr.Dataset, state: FitState, origin: int, step_numbers: Array
-) -> xr.Dataset:
-    """A forecast for ``step_numbers``, with the coordinates that say how far ahead each step lies.
-
-    Those are ``lead`` in steps and, for dates, CF's reference time and period. The stamps get
-    bounds if the input's had them.
-    """
-    frame, time_axis = state.input_frame, state.time_plan.time_axis
-    time = frame.dims.time
-    coords = {
-        "lead": xr.Variable(time, step_numbers - origin, {"long_name": "steps ahead", "units": "1"})
-    }
-    if frame.has_time and time_axis.codec.calendar:
-        coords |= _issue_times(state, origin, step_numbers)
-    dataset = dataset.assign_coords({frame.own(name): value for name, value in coords.items()})
-    edges = time_axis.edges_at(step_numbers)
-    if edges is None or time not in dataset.coords:
-        return dataset
-    described = frame.coords[EDGES[0]].attrs
-    name, side = described["bounds_name"], described["bounds_dimension"]
-    bounds = np.stack([_plain_labels(state, edge) for edge in edges], axis=1)
-    stamps = dataset[time].variable.copy()
-    stamps.attrs["bounds"] = name
-    if bounds.dtype.kind in "MO":
-        # A file must count the stamps and their bounds from one date, which xarray leaves to us.
-        stamps.encoding = {"units": "days since 1970-01-01", "dtype": "float64"}
-        if time_axis.step < DAY or np.any(
-            np.append(edges, time_axis.numbers_at(step_numbers)) % (DAY / 8)
-        ):
-            stamps.encoding["units"] = "seconds since 1970-01-01"
-    return dataset.assign_coords({time: stamps, name: ((time, side), bounds)})
-
-
-def _issue_times(state: FitState, origin: int, step_numbers: Array) -> dict[str, xr.Variable]:
-    time = state.input_frame.time
-    numbers = state.time_plan.time_axis.numbers_at(np.append(origin, step_numbers))
-    labels = _plain_labels(state, numbers)
-    ahead = np.round((numbers[1:] - numbers[0]) * 1e6).astype(np.int64).astype("m8[us]")
-    if labels.dtype.kind == "M":
-        # Local days are an hour longer or shorter when the clocks change.
-        ahead = labels[1:] - labels[0]
-    counted = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}
-    reference = {
-        "standard_name": "forecast_reference_time",
-        "long_name": "stamp of the last step known",
-        **(counted if labels.dtype.kind in "fiu" else {}),
-    }
-    period = {"standard_name": "forecast_period", "long_name": "time since the last step known"}
-    return {
-        "forecast_reference_time": xr.Variable((), labels[:1].reshape(()), reference),
-        "forecast_period": xr.Variable(time.dims, ahead, period),
-    }
-
-
-def _plain_labels(state: FitState, numbers: Array) -> Array:
-    """Labels that need no index to hold them: periods by their starts, and zoned times in UTC."""
-    labels: Any = state.time_plan.time_axis.codec.labels(numbers)
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if getattr(labels, "tz", None) is not None:
-        labels = labels.tz_convert(None)
-    return np.asarray(labels)
+def check_window(window: object) -> int:
+    """The number of steps in each mean."""
+    count = check_count("window", window)
+    if count > REMEMBERED:
+        raise InputError(
+            f"window={count} counts time steps, and may be at most {REMEMBERED}. For longer means, "
+            "resample the data to longer steps, and fit that."
+        )
+    return count

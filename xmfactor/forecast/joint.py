@@ -1,173 +1,191 @@
-"""Forecasts of the parts of a joint fit, all from one set of series."""
+"""Forecasts of all the parts of a fit, from one set of series. A single field is one part."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from xmfactor.forecast.cell_errors import count_sources
-from xmfactor.forecast.components import Components, leading_axes
+from xmfactor.forecast.cell_errors import Draws, count_sources
+from xmfactor.forecast.components import PrincipalComponents, leading_axes
 from xmfactor.forecast.dynamics import Kind
-from xmfactor.forecast.forecaster import Forecaster, forecaster_for
+from xmfactor.forecast.error_model import moving_averages, shock_correlations
+from xmfactor.forecast.forecaster import Forecast, Forecaster
 from xmfactor.forecast.origin import InitialCondition
-from xmfactor.forecast.prediction import Prediction
-from xmfactor.forecast.replay import Entrant
-from xmfactor.model.joint import Joint, anomaly_size
-from xmfactor.model.source import Source
-from xmfactor.model.state import FitState
-from xmfactor.model.transform import factors_of, modelled_series
+from xmfactor.model.joint import Joint, Part, anomaly_size
+from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.memory import require_memory
 
 _MEMORY_POWER = 0.5
-"""Of a component's lag-one autocorrelation. Tuned from 0, 0.5, 1 and 2 on Pacific SST paired with
-pressure, rain and an unrelated field, and on the sample winds."""
-Known = tuple[Array, Array]
-"""A part's own ticks, and its ``(member, step, ., .)`` factors at them."""
+"""Tuned. A part's component counts by its lag-1 autocorrelation to this power."""
+_Source = tuple[str, int, int]
+"""What names a random source, so that parts can share it."""
 
 
-@dataclass(frozen=True)
-class JoinedSeries:
-    """The leading principal components of all the parts' factors, on their common steps.
+class JointForecaster:
+    """Forecasts each part from the leading principal components of all the parts' factors.
 
-    Every part is forecast from these by the code for one field, with patterns that are its
-    regression on them. Unlike in the modes, a variable's layers count equally: a faint layer
-    needs a forecast as much as a strong one. The parts are assumed jointly stationary.
+    Every part is forecast from those joint series by the code for one field, with patterns that
+    are its regression on them. Unlike in the modes, a variable's layers count equally: a faint
+    layer needs a forecast as much as a strong one. The parts are assumed jointly stationary.
     """
 
-    joint: Joint
-    _forecasters: dict[tuple[int, Kind, bool], Forecaster] = field(default_factory=dict)
-
-    def forecaster(self, index: int, kind: Kind, initial: InitialCondition) -> Forecaster:
-        """One part's. Where the other parts are not known at its last step, it is on its own."""
-        joined = self.links_parts and _is_current(initial)
-        if (key := (index, kind, joined)) not in self._forecasters:
-            components = self._components(index) if joined else None
-            self._forecasters[key] = forecaster_for(self.joint.parts[index].state, kind, components)
-        return self._forecasters[key]
+    def __init__(self, joint: Joint, kind: Kind) -> None:
+        self.joint, self.kind = joint, kind
+        self._trained: dict[tuple[int, bool], Forecaster] = {}
+        self._sizes = [anomaly_size(part.state) for part in joint.parts]
+        # For each part, what takes its flattened factors to its term in the joint series.
+        self._encoders: list[Array] = []
+        self._series = np.empty((0, 0))
+        if len(joint.parts) > 1:
+            own = [_weighted_axes(part) for part in joint.parts]
+            terms = np.hstack([self._factors(index) @ axes for index, axes in enumerate(own)])
+            axes = leading_axes(terms)
+            rows = np.split(axes, np.cumsum([each.shape[1] for each in own])[:-1])
+            self._encoders, self._series = list(map(np.matmul, own, rows)), terms @ axes
 
     @property
     def links_parts(self) -> bool:
-        return len(self.joint.parts) > 1 and self._series.size > 0
+        return self._series.size > 0
 
-    @cached_property
-    def _encoders(self) -> list[Array]:
-        """For each part, what takes its flattened factors to its term in the series."""
-        each = [
-            _lasting_axes(part.state)
-            * np.sqrt(part.variable.weight / len(part.variable.states))
-            / anomaly_size(part.state)
-            for part in self.joint.parts
-        ]
-        axes = leading_axes(np.hstack([self._factors(i) @ own for i, own in enumerate(each)]))
-        rows = np.split(axes, np.cumsum([own.shape[1] for own in each])[:-1])
-        return list(map(np.matmul, each, rows))
+    def train(self, index: int, alone: bool = False) -> Forecaster:
+        """One part's forecaster, which is kept. If ``alone``, it uses no other part."""
+        alone = alone or not self.links_parts
+        if (index, alone) not in self._trained:
+            state = self.joint.parts[index].state
+            components = PrincipalComponents.of(state) if alone else self._components(index)
+            self._trained[index, alone] = Forecaster.train(state, self.kind, components)
+        return self._trained[index, alone]
+
+    def forecast(
+        self,
+        index: int,
+        initial: InitialCondition,
+        step_numbers: Array,
+        factors: Sequence[Pair] = (),
+    ) -> Forecast:
+        """One part's forecast. If another part lacks its last step, it is forecast alone.
+
+        Args:
+            index: The part's position.
+            initial: Its own past.
+            step_numbers: The steps to forecast, on its own time axis.
+            factors: For every part of a joint fit, step numbers on its own time axis and its
+                ``(member, step, ., .)`` factors at them. None after the origin are used.
+        """
+        if self.links_parts:
+            series = self._series_at(initial.step_numbers + self.joint.offsets[index], factors)
+            if not np.isnan(series[:, -1]).all():
+                return self.train(index).forecast(
+                    initial, step_numbers, series * self._sizes[index]
+                )
+        return self.train(index, alone=True).forecast(initial, step_numbers)
 
     def _factors(self, index: int) -> Array:
+        """One part's flattened factors, at the steps where all parts hold data."""
         return flatten(self.joint.parts[index].state.arrays["factors"][self.joint.known_in(index)])
 
-    @cached_property
-    def _series(self) -> Array:
-        return np.sum([self._factors(i) @ own for i, own in enumerate(self._encoders)], axis=0)
-
-    def _components(self, index: int) -> Components:
-        """The series in the units and on the clock of one part."""
+    def _components(self, index: int) -> PrincipalComponents:
+        """The joint series, in the units and on the time axis of one part."""
         joint, state = self.joint, self.joint.parts[index].state
-        series = self._series * anomaly_size(state)
+        series = self._series * self._sizes[index]
         axes = self._factors(index).T @ series / np.sum(series**2, axis=0)
         lags = replace(joint.lags, step_numbers=joint.lags.step_numbers - joint.offsets[index])
-        return Components(series, lags, axes, state.loadings, joint.known_in(index), True)
+        return PrincipalComponents(series, lags, axes, state.loadings, joint.known_in(index), True)
 
-    def follower(
-        self, known: Sequence[Known]
-    ) -> Callable[[int, InitialCondition], InitialCondition]:
-        """What adds to a part's state the series up to its tick, given all the parts' factors."""
-        steps = self.joint.common([step_numbers for step_numbers, _ in known])
-        step_numbers = known[0][0][steps[0]]
-        # Steps that are lacking point to an empty one at the end.
-        series = np.zeros((len(known[0][1]), len(step_numbers) + 1, self._series.shape[1]))
-        for (_, factors), at, encoder in zip(known, steps, self._encoders, strict=True):
-            series[:, :-1] += factors[:, at].reshape(len(series), len(at), len(encoder)) @ encoder
-        series[:, -1] = np.nan
-        sizes = [anomaly_size(part.state) for part in self.joint.parts]
+    def _series_at(self, step_numbers: Array, factors: Sequence[Pair]) -> Array:
+        """``(member, step, component)`` at joint step numbers, NaN where any part has no data."""
+        terms = []
+        for (own, values), offset, encoder in zip(
+            factors, self.joint.offsets, self._encoders, strict=True
+        ):
+            found = locate(step_numbers - offset, own)
+            terms.append(values[:, found].reshape(len(values), len(found), len(encoder)) @ encoder)
+            terms[-1][:, found < 0] = np.nan
+        return np.asarray(np.sum(terms, axis=0))
 
-        def follow(index: int, initial: InitialCondition) -> InitialCondition:
-            recent = series[
-                :, locate(initial.step_numbers + self.joint.offsets[index], step_numbers)
-            ]
-            return replace(initial, joined=recent * sizes[index])
+    def draws(
+        self, forecasts: Sequence[Forecast], samples: int, rng: np.random.Generator
+    ) -> list[Draws]:
+        """The random values behind an ensemble of the parts' ``forecasts``.
 
-        return follow
+        An error of the whole field is a random sum of the fields that the fit sampled. All parts
+        give the same weight to the same past step, and the shocks to the joint series are those
+        weights times the series at those steps. So the parts vary together as in the record.
+        """
+        names = [self._source_names(index, each) for index, each in enumerate(forecasts)]
+        columns = {name: n for n, name in enumerate(sorted(set().union(*names)))}
+        # The parts may have ended at different steps, and one may skip seasons.
+        starts = np.add([each.origin for each in forecasts], self.joint.offsets)
+        starts -= starts.min()
+        steps = int(np.max(starts + [each.leads[-1] for each in forecasts]))
+        shape = samples, len(forecasts[0].factors), steps
+        shocks, mixing = self._shocks(list(columns), shape, rng)
+        draws = []
+        for forecast, start, own in zip(forecasts, starts, names, strict=True):
+            model, taken = forecast.error_model, [columns[name] for name in own]
+            responses, coupling = model.responses_of(len(taken)), None
+            if model.components.joint:
+                alike = shock_correlations(model.responses, forecast.leads)[:, :-1, None]
+                coupling = alike * mixing[taken[model.components.count :]].T
+            sources = moving_averages(responses, forecast.leads, shocks[:, :, start:, taken])
+            draws.append(Draws(sources, coupling))
+        return draws
+
+    def _shocks(
+        self, names: list[_Source], shape: tuple[int, int, int], rng: np.random.Generator
+    ) -> Pair:
+        """Standard normal ``(sample, member, step, source)``, and the result of ``_mixing``."""
+        samples, members, steps = shape
+        require_memory(
+            24.0 * samples * members * steps * len(names),
+            f"An ensemble of {samples} members and {steps} steps",
+            "Ask for fewer members or steps.",
+        )
+        # Steps come first in the stream, so that a longer forecast begins as a shorter one does.
+        shocks = np.moveaxis(rng.standard_normal((steps, samples, members, len(names))), 0, 2)
+        mixing = self._mixing(names)
+        if shared := [n for n, name in enumerate(names) if name[0] == "joint series"]:
+            # With fewer sampled steps than series, the series need shocks of their own as well.
+            left_over = np.eye(len(shared)) - mixing.T @ mixing
+            shocks[..., shared] = shocks @ mixing + shocks[..., shared] @ left_over
+        return shocks, mixing
+
+    def _source_names(self, index: int, forecast: Forecast) -> list[_Source]:
+        part, model = self.joint.parts[index], forecast.error_model
+        owner = "joint series" if model.components.joint else f"series of {part.name}"
+        names = [(owner, 0, n) for n in range(model.components.count)]
+        if (sampled := part.state.arrays.get("bank_position")) is None:
+            left = count_sources(model) - len(names)
+            return names + [(f"white noise of {part.name}", 0, n) for n in range(left)]
+        members, steps = np.unravel_index(sampled, part.state.known.shape)
+        numbers = part.state.time_plan.step_numbers[steps] + self.joint.offsets[index]
+        return names + [("step", int(m), int(t)) for m, t in zip(members, numbers, strict=True)]
+
+    def _mixing(self, names: list[_Source]) -> Array:
+        """``(source, component)``: the joint series at the sampled steps, made orthonormal."""
+        values = np.zeros((len(names), self._series.shape[1]))
+        if not self.links_parts:
+            return values
+        lags, standardized = self.joint.lags, self._series / np.std(self._series, axis=0)
+        steps = zip(lags.members.tolist(), lags.step_numbers.tolist(), strict=True)
+        rows = {("step", *step): row for step, row in zip(steps, standardized, strict=True)}
+        for value, name in zip(values, names, strict=True):
+            value[:] = rows.get(name, 0)
+        left, sizes, right = np.linalg.svd(values, full_matrices=False)
+        return np.asarray(left * (sizes > 1e-8) @ right)
 
 
-def _lasting_axes(state: FitState) -> Array:
-    """The axes of a part's own components, each shortened the more, the less memory it has.
+def _weighted_axes(part: Part) -> Array:
+    """The axes of a part's own components, scaled to its share of the joint series.
 
-    Else a field that is mostly weather would crowd a slow one out of the joined series.
+    Each is shortened the more, the less memory it has. Else a field that is mostly weather would
+    crowd a slow one out.
     """
-    own = Components.of(state)
-    later, earlier = own.lags.pairs(1)
-    products = np.mean(own.series[later] * own.series[earlier], axis=0)
-    return own.axes * np.abs(products / np.mean(own.series**2, axis=0)) ** _MEMORY_POWER
-
-
-def _is_current(initial: InitialCondition) -> bool:
-    assert initial.joined is not None
-    return not np.isnan(initial.joined[:, -1]).all()
-
-
-def entrants(joint: Joint, sources: Sequence[Source], kind: Kind) -> list[Entrant]:
-    """The parts in a backtest on ``sources``. The series at a step use no later one."""
-    series, known = JoinedSeries(joint), []
-    for part, source in zip(joint.parts, sources, strict=True):
-        state, (data, step_numbers) = part.state, modelled_series(part.state, source)
-        trained, factors = state.time_plan.step_numbers, state.arrays["factors"]
-        if len(later := np.flatnonzero(step_numbers > trained[-1])):
-            factors = np.hstack([factors, factors_of(state, data.at(later), step_numbers[later])])
-        known.append((np.append(trained, step_numbers[later]), factors))
-    follow = series.follower(known)
-
-    def ready(index: int, initial: InitialCondition) -> tuple[Forecaster, InitialCondition]:
-        initial = follow(index, initial)
-        return series.forecaster(index, kind, initial), initial
-
-    return [Entrant(part.state, partial(ready, i)) for i, part in enumerate(joint.parts)]
-
-
-def shared_noise(
-    joint: Joint, predictions: Sequence[Prediction]
-) -> tuple[tuple[int, int], list[Pair]]:
-    """The steps and sources of noise that serve all the parts, and the index of each part's.
-
-    Parts share the values of the joined series, and those of the banked fields that are of the
-    same step. So their errors vary together as they did in the record.
-    """
-    keys = [_source_keys(joint, index, each) for index, each in enumerate(predictions)]
-    numbers = {key: n for n, key in enumerate(sorted({key for own in keys for key in own}))}
-    # A part that is observed only in summer skips steps that the others have.
-    step_numbers = [
-        p.horizon.step_numbers + offset
-        for p, offset in zip(predictions, joint.offsets, strict=True)
-    ]
-    steps = np.unique(step_numbers)
-    taken = [
-        (locate(times, steps)[:, None], np.array([numbers[key] for key in own]))
-        for times, own in zip(step_numbers, keys, strict=True)
-    ]
-    return (len(steps), len(numbers)), taken
-
-
-def _source_keys(joint: Joint, index: int, prediction: Prediction) -> list[tuple[str, int, int]]:
-    part, components = joint.parts[index], prediction.model.components
-    owner = "" if components.joined else f"series of {part.name}"
-    keys = [(owner, 0, n) for n in range(components.series.shape[1])]
-    if (banked := part.state.arrays.get("bank_position")) is None:
-        left = count_sources(prediction.model) - len(keys)
-        return keys + [(f"white noise of {part.name}", 0, n) for n in range(left)]
-    members, steps = np.unravel_index(banked, part.state.known.shape)
-    step_numbers = part.state.time_plan.step_numbers[steps] + joint.offsets[index]
-    return keys + [("step", int(m), int(t)) for m, t in zip(members, step_numbers, strict=True)]
+    own, variable = PrincipalComponents.of(part.state), part.variable
+    share = np.sqrt(variable.weight / len(variable.states)) / anomaly_size(part.state)
+    return np.asarray(own.axes * np.abs(ar1(own.series, own.lags)) ** _MEMORY_POWER * share)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from xmfactor.cells.climatology import EVERYWHERE
 from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights
-from xmfactor.forecast.components import Components, common
+from xmfactor.forecast.components import common
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.model.transform import continues, modelled_series, stored_period
@@ -20,20 +21,41 @@ from xmfactor.prepare.labels import Frame
 
 @dataclass(frozen=True)
 class InitialCondition:
-    """A summary of all steps up to ``step_number``, the last one that held data."""
+    """All that a forecast uses of the past.
+
+    Attributes:
+        step_number: The last step that held data.
+        factors: ``(member, step, row factor, column factor)`` at ``step_numbers``, NaN where
+            unknown.
+        residual_means: ``(member, running mean, row, column)``: the running means of what the
+            factors leave of the weighted anomalies. A gap counts as no residual.
+    """
 
     step_number: int
     factors: Array
-    """(member, step, row factor, column factor) at ``step_numbers``, NaN where unknown."""
     residual_means: Array
-    """(member, running mean, row, column). A gap counts as no residual."""
-    joined: Array | None = None
-    """(member, step, component): a joint fit's series at ``step_numbers``, NaN where unknown."""
 
     @classmethod
     def blank(cls, state: FitState, members: int, step_number: int) -> InitialCondition:
+        """With nothing known yet."""
         factors = np.full((members, REMEMBERED, *state.rank), np.nan)
         return cls(step_number, factors, np.zeros((members, len(DECAYS), *state.frame.shape[2:])))
+
+    @classmethod
+    def from_training(cls, state: FitState, before: float = np.inf) -> InitialCondition:
+        """From the training steps ``before`` a step number.
+
+        A fit keeps residuals for the end of its record alone, so an earlier one has only factors.
+        """
+        step_numbers, arrays = state.time_plan.step_numbers, state.arrays
+        count = int(np.sum(step_numbers < before))
+        blank = cls.blank(state, state.frame.shape[0], int(min(step_numbers[0], before)) - 1)
+        initial = blank.advanced(step_numbers[:count], arrays["factors"][:, :count])
+        if count < len(step_numbers):
+            return initial
+        slower = arrays.get("residual_means", blank.residual_means[:, 1:])
+        means = np.hstack([arrays["last_residual"][:, None], slower])
+        return replace(initial, residual_means=means)
 
     @property
     def step_numbers(self) -> Array:
@@ -41,113 +63,146 @@ class InitialCondition:
 
     @property
     def factor_means(self) -> Array:
-        """(member, running mean, row factor, column factor)"""
-        return _means(self.factors, self.step_numbers, self.step_number)
-
-    def series(self, components: Components) -> Array:
-        """(member, step, component) at ``step_numbers``, NaN where unknown."""
-        if not components.joined:
-            return components.of_factors(self.factors)
-        assert self.joined is not None
-        return self.joined
-
-    def series_means(self, components: Components) -> Array:
-        """(running mean, member, component)"""
-        if not components.joined:
-            return components.of_factors(self.factor_means).swapaxes(0, 1)
-        means = _means(self.series(components)[..., None], self.step_numbers, self.step_number)
-        return means[..., 0].swapaxes(0, 1)
-
-    def after(
-        self, step_numbers: Array, factors: Array, residuals: Array | None = None
-    ) -> InitialCondition:
-        """The state once later steps are known, each given as ``(member, step, ., .)``."""
-        present = step_numbers[~np.isnan(factors).any(axis=(2, 3)).all(axis=0)]
-        if not len(present):
-            return self
-        step_number = int(present[-1])
-        means = DECAYS[:, None, None] ** (step_number - self.step_number) * self.residual_means
-        if residuals is not None:
-            means += _means(residuals, step_numbers, step_number)
-        found = locate(
-            self.step_numbers + step_number - self.step_number,
-            np.append(self.step_numbers, step_numbers),
-        )
-        recent = np.concatenate([self.factors, factors], axis=1)[:, found]
-        recent[:, found < 0] = np.nan
-        return InitialCondition(step_number, recent, means)
+        """``(member, running mean, row factor, column factor)``"""
+        return _running_means(self.factors, self.step_numbers, self.step_number)
 
     def observing(
         self, step_numbers: Array, anomalies: Array, factors: Array, loadings: Pair
     ) -> InitialCondition:
-        return self.after(step_numbers, factors, anomalies - common(loadings, factors, EVERYWHERE))
+        """Once later steps are known too. Its maps take the precision of ``anomalies``.
+
+        Args:
+            step_numbers: Of those steps.
+            anomalies: ``(member, step, row, column)``, weighted, with NaN in gaps.
+            factors: ``(member, step, row factor, column factor)``, NaN at an empty step.
+            loadings: The fit's.
+        """
+        residuals = anomalies - common(loadings, factors.astype(anomalies.dtype), EVERYWHERE)
+        return self.advanced(step_numbers, factors, residuals)
+
+    def advanced(
+        self, step_numbers: Array, factors: Array, residuals: Array | None = None
+    ) -> InitialCondition:
+        """As ``observing``, from the factors and what they leave. By default they leave nothing."""
+        present = step_numbers[~np.isnan(factors).any(axis=(2, 3)).all(axis=0)]
+        if not len(present):
+            return self
+        now, means = int(present[-1]), self.residual_means
+        kept = DECAYS[:, None, None] ** (now - self.step_number)
+        means = np.multiply(kept, means, dtype=(means if residuals is None else residuals).dtype)
+        if residuals is not None:
+            means += _running_means(residuals, step_numbers, now)
+        wanted = now + np.arange(1 - REMEMBERED, 1)
+        found = locate(wanted, np.append(self.step_numbers, step_numbers))
+        recent = np.concatenate([self.factors, factors], axis=1)[:, found]
+        recent[:, found < 0] = np.nan
+        return InitialCondition(now, recent, means)
 
 
-def _means(steps: Array, step_numbers: Array, now: int) -> Array:
+def _running_means(steps: Array, step_numbers: Array, now: int) -> Array:
+    """From ``(member, step, ., .)`` to ``(member, running mean, ., .)``. NaN counts as zero."""
     members, count, *sides = steps.shape
     flat = np.where(np.isnan(steps), 0, steps).reshape(members, count, sides[0] * sides[1])
-    return (mean_weights(step_numbers, now) @ flat).reshape(members, len(DECAYS), *sides)
+    weights = mean_weights(step_numbers, now).astype(steps.dtype)
+    return (weights @ flat).reshape(members, len(DECAYS), *sides)
+
+
+class Observed(NamedTuple):
+    """The last steps of the data, which windows include and seasonal differences start from."""
+
+    step_numbers: Array
+    values: Array
+    """``(member, step, row, column)``, in the input's units, with gaps filled."""
+
+    def after(self, older: Observed) -> Observed:
+        """These steps, preceded by those of ``older`` that are earlier."""
+        earlier = older.step_numbers < self.step_numbers[0]
+        return Observed(
+            np.append(older.step_numbers[earlier], self.step_numbers),
+            np.hstack([older.values[:, earlier], self.values]),
+        )
+
+    def last(self, count: int) -> Observed:
+        return Observed(self.step_numbers[-count:], self.values[:, -count:])
 
 
 @dataclass(frozen=True)
 class Origin:
+    """The end of the data that a forecast starts from.
+
+    Attributes:
+        frame: The data's labels.
+        step_number: Its last step, from which leads are counted. That step may be empty.
+        initial: What the model uses.
+        observed: Its last steps, or None if neither a window nor differences need any.
+    """
+
     frame: Frame
     step_number: int
-    """The last step of the data, from which leads are counted. It may be empty."""
     initial: InitialCondition
-    period: tuple[Array, Array] | None
-    """For seasonal differences: the ticks and values that the coming ones start from."""
+    observed: Observed | None
+
+    @classmethod
+    def of(
+        cls, state: FitState, window: int, training: Source | None, history: Source | None
+    ) -> Origin:
+        """At the end of ``history`` if given, and else of the fit's own record.
+
+        ``training`` is read only for a window that is longer than the steps that a fit keeps.
+        """
+        if history is not None:
+            return cls._of_history(state, window, history)
+        step_numbers = state.time_plan.time_axis.step_numbers
+        initial, observed = InitialCondition.from_training(state), _stored(state, window)
+        lacking = observed is None or observed.step_numbers[0] > initial.step_number + 2 - window
+        if window > 1 and lacking and training is not None:
+            observed = cls._of_history(state, window, training.checked()).observed
+        return cls(state.input_frame, int(step_numbers[-1]), initial, observed)
+
+    @classmethod
+    def _of_history(cls, state: FitState, window: int, history: Source) -> Origin:
+        """Only the steps that the running means remember are read."""
+        time_plan, (field, step_numbers) = state.time_plan, modelled_series(state, history)
+        steps = np.flatnonzero(step_numbers > step_numbers[-1] - REMEMBERED)
+        field, step_numbers = field.at(steps), step_numbers[steps]
+        continued = continues(state, history.field.frame, history.step_numbers)
+        if continued:
+            initial = InitialCondition.from_training(state, step_numbers[0])
+        else:
+            initial = InitialCondition.blank(state, field.frame.shape[0], int(step_numbers[0]) - 1)
+        observed = _stored(state, window) if continued else None
+        preprocessor = state.preprocessor(time_plan.regressors(step_numbers))
+        blocks = anomaly_blocks(field.values, preprocessor, state.pair("@_filter"), float)
+        for run, anomalies, factors in blocks:
+            numbers = step_numbers[run]
+            initial = initial.observing(numbers, anomalies, factors, state.loadings)
+            last = np.flatnonzero(numbers <= initial.step_number)[1 - window :]
+            if window > 1 and len(last) and not time_plan.pairs:
+                new = _filled(state, numbers[last], anomalies[:, last], factors[:, last])
+                observed = (new.after(observed) if observed else new).last(window - 1)
+        if time_plan.pairs:
+            numbers = history.step_numbers
+            in_window = np.arange(max(len(numbers) + 1 - window, 0), len(numbers))
+            steps = np.union1d(time_plan.last_period(numbers), in_window)
+            new = Observed(numbers[steps], np.array(history.starting_values(steps, time_plan)))
+            observed = new.after(observed) if observed else new
+        return cls(history.field.frame, int(history.step_numbers[-1]), initial, observed)
 
 
-def initial_from_training(state: FitState, before: float = np.inf) -> InitialCondition:
-    """The state from the training steps ``before`` a tick.
-
-    Residuals are stored for the end of the record alone, so an earlier state has only factors.
-    """
-    step_numbers, arrays = state.time_plan.step_numbers, state.arrays
-    count = int(np.sum(step_numbers < before))
-    blank = InitialCondition.blank(
-        state, state.frame.shape[0], int(min(step_numbers[0], before)) - 1
-    )
-    initial = blank.after(step_numbers[:count], arrays["factors"][:, :count])
-    if count < len(step_numbers):
-        return initial
-    slower = arrays.get("residual_means", blank.residual_means[:, 1:])
-    return replace(initial, residual_means=np.hstack([arrays["last_residual"][:, None], slower]))
+def _stored(state: FitState, window: int) -> Observed | None:
+    """Those of the last steps that the fit keeps, and that a forecast may need."""
+    if state.time_plan.pairs:
+        return Observed(*stored_period(state))
+    if window == 1 or "last_anomalies" not in state.arrays:
+        return None
+    anomalies = state.arrays["last_anomalies"][:, 1 - window :] * state.arrays["anomaly_deviation"]
+    steps = np.flatnonzero(state.known.any(axis=0))[-anomalies.shape[1] :]
+    factors = state.arrays["factors"][:, steps]
+    return _filled(state, state.time_plan.step_numbers[steps], anomalies, factors)
 
 
-def training_origin(state: FitState) -> Origin:
-    time_plan = state.time_plan
-    period = stored_period(state) if time_plan.pairs else None
-    last = int(time_plan.time_axis.step_numbers[-1])
-    return Origin(state.input_frame, last, initial_from_training(state), period)
-
-
-def later_origin(state: FitState, source: Source) -> Origin:
-    """The end of ``source``. Only the steps that the running means remember are read."""
-    field, step_numbers = modelled_series(state, source)
-    steps = np.flatnonzero(step_numbers > step_numbers[-1] - REMEMBERED)
-    field, step_numbers = field.at(steps), step_numbers[steps]
-    linked = continues(state, source.field.frame, source.step_numbers)
-    if linked:
-        initial = initial_from_training(state, step_numbers[0])
-    else:
-        initial = InitialCondition.blank(state, field.frame.shape[0], int(step_numbers[0]) - 1)
-    preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
-    for run, *block in anomaly_blocks(field.values, preprocessor, state.pair("@_filter"), float):
-        initial = initial.observing(step_numbers[run], block[0], block[1], state.loadings)
-    period = _last_period(state, source, linked) if state.time_plan.pairs else None
-    return Origin(source.field.frame, int(source.step_numbers[-1]), initial, period)
-
-
-def _last_period(state: FitState, source: Source, linked: bool) -> tuple[Array, Array]:
-    time_plan = state.time_plan
-    step_numbers, values = (
-        source.step_numbers[time_plan.last_period(source.step_numbers)],
-        source.last_period(time_plan),
-    )
-    if not linked:
-        return step_numbers, values
-    old_step_numbers, old = stored_period(state)
-    older = old_step_numbers < source.step_numbers[0]
-    return np.append(old_step_numbers[older], step_numbers), np.hstack([old[:, older], values])
+def _filled(state: FitState, step_numbers: Array, anomalies: Array, factors: Array) -> Observed:
+    """From weighted anomalies to the input's units. The common component stands in for a gap."""
+    filled = np.where(np.isnan(anomalies), common(state.loadings, factors, EVERYWHERE), anomalies)
+    expected = state.climatology.expected(state.time_plan.regressors(step_numbers))
+    return Observed(step_numbers, state.climatology.unscale(filled) + expected)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmfactor.cells.recent import spread_out
-from xmfactor.forecast.cell_errors import CellErrors, IndexErrors
-from xmfactor.forecast.error_model import ErrorModel, Spread, Uncertainty
+from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, Spread
+from xmfactor.forecast.error_model import ErrorModel
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
 
@@ -45,10 +45,10 @@ class Probes:
         share = self.pick(known * 1.0)
         return self.pick(maps * known) / np.where(share > 0, share, np.nan)
 
-    def spreads(self, model: ErrorModel) -> Callable[[Uncertainty], Spread]:
+    def spreads(self, model: ErrorModel) -> Callable[..., Spread]:
         """What gives a forecast's spread as ``(step, probe)``."""
         if self.index is None:
             rows, cols = np.unravel_index(self.cells, model.remainder.shape)
             return CellErrors(model, (rows, cols)).spread
         index = IndexErrors(model, self.index)
-        return lambda errors: Spread(*(part[:, None] for part in index.spread(errors)))
+        return lambda *given: Spread(*(part[:, None] for part in index.spread(*given)))

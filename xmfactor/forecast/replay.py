@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.forecast.components import Components
+from xmfactor.forecast import horizon as sums
+from xmfactor.forecast.cell_errors import Spread
+from xmfactor.forecast.components import PrincipalComponents
 from xmfactor.forecast.dynamics import Kind
-from xmfactor.forecast.error_model import Horizon, Spread, Uncertainty
-from xmfactor.forecast.forecaster import Forecaster, forecaster_for
-from xmfactor.forecast.origin import InitialCondition, initial_from_training
+from xmfactor.forecast.forecaster import Forecast
+from xmfactor.forecast.joint import JointForecaster
+from xmfactor.forecast.origin import InitialCondition
 from xmfactor.forecast.probes import Probes
-from xmfactor.forecast.rivals import Rival, Training, fit_rival
+from xmfactor.forecast.rivals import Horizon, Rival, Training, fit_rival
+from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
-from xmfactor.model.transform import modelled_series
+from xmfactor.model.transform import factors_of, modelled_series
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.allocator import release_freed_memory
@@ -47,13 +51,26 @@ class Entrant(NamedTuple):
     """One method's fit of the field."""
 
     state: FitState
-    ready: Callable[[InitialCondition], tuple[Forecaster, InitialCondition]]
+    ready: Callable[[InitialCondition, Array], Forecast]
     """From the field's own state: what forecasts it, and the state with all else that it needs."""
 
     @classmethod
     def alone(cls, state: FitState, kind: Kind) -> Entrant:
-        forecaster = forecaster_for(state, kind)
-        return cls(state, lambda initial: (forecaster, initial))
+        return cls(state, partial(JointForecaster(Joint.single(state), kind).forecast, 0))
+
+
+def entrants(joint: Joint, sources: Sequence[Source], kind: Kind) -> list[Entrant]:
+    model, known = JointForecaster(joint, kind), []
+    for part, source in zip(joint.parts, sources, strict=True):
+        state, (data, step_numbers) = part.state, modelled_series(part.state, source)
+        trained, factors = state.time_plan.step_numbers, state.arrays["factors"]
+        if len(later := np.flatnonzero(step_numbers > trained[-1])):
+            factors = np.hstack([factors, factors_of(state, data.at(later), step_numbers[later])])
+        known.append((np.append(trained, step_numbers[later]), factors))
+    return [
+        Entrant(part.state, partial(model.forecast, i, factors=known))
+        for i, part in enumerate(joint.parts)
+    ]
 
 
 def _precision(state: FitState) -> type[np.floating]:
@@ -82,7 +99,7 @@ class Replay:
         self._dtype = _precision(self._state)
         self._scale: Array = (climatology.inverse_gain * climatology.observed).astype(self._dtype)
         self._entrants, self._probes = entrants, probes
-        self._spreads: dict[int, Callable[[Uncertainty], Spread]] = {}
+        self._spreads: dict[int, Callable[..., Spread]] = {}
         training = self._training(probes, n_eofs)
         self._rivals = [fit_rival(name, training) for name in rivals]
 
@@ -93,7 +110,7 @@ class Replay:
         return anomaly_blocks(self._field.at(steps).values, preprocessor, filters, self._dtype)
 
     def _training(self, probes: Probes, n_eofs: int) -> Training:
-        state, components = self._state, Components.of(self._state)
+        state, components = self._state, PrincipalComponents.of(self._state)
         step_numbers, factors = state.time_plan.step_numbers, state.arrays["factors"]
         return Training(
             lambda: (
@@ -121,7 +138,7 @@ class Replay:
 
     def cases(self, origins: Array, leads: Array) -> Iterator[Case]:
         """For the origins' ticks in turn. Only the steps within the longest lead are in memory."""
-        initials = [initial_from_training(state) for state in self._states]
+        initials = [InitialCondition.from_training(state) for state in self._states]
         coming, window, read_to = self._steps(int(origins[0])), {}, -np.inf
         for origin in origins.tolist():
             while read_to < origin + leads[-1] and (step := next(coming, None)):
@@ -149,14 +166,15 @@ class Replay:
         last: Array,
         actual: dict[int, Array],
     ) -> Iterator[Case]:
-        horizon = Horizon.of(self._state.time_plan, origin, self._with_chains(origin, targets))
+        plan, steps = self._state.time_plan, self._with_chains(origin, targets)
+        earlier = locate(plan.before(steps), steps) if plan.pairs else 0 * steps - 1
+        horizon, own = Horizon(steps, steps - origin, earlier), sums.Horizon.of(plan, origin, steps)
         models = [rival.forecast(last, origin, horizon.leads) for rival in self._rivals]
         spreads = [rival.spread(horizon) for rival in self._rivals]
         for entrant, alone in zip(self._entrants, initials, strict=True):
-            forecaster, initial = entrant.ready(alone)
-            own = horizon._replace(leads=horizon.step_numbers - initial.step_number)
-            models.append(map(forecaster.path(initial, own.leads).at, range(len(own.leads))))
-            spreads.append(self._spread(forecaster)(forecaster.errors.uncertainty(own, initial)))
+            forecast = entrant.ready(alone, steps)
+            models.append(iter(forecast.anomalies().swapaxes(0, 1)))
+            spreads.append(self._spread(forecast)(forecast, own))
         deviations, skews = (np.stack(parts, axis=1) for parts in zip(*spreads, strict=True))
         waiting: dict[int, Case] = {}
         for step, step_number in enumerate(horizon.step_numbers.tolist()):
@@ -176,10 +194,10 @@ class Replay:
             if step_number in targets:
                 yield case
 
-    def _spread(self, forecaster: Forecaster) -> Callable[[Uncertainty], Spread]:
-        if id(forecaster) not in self._spreads:
-            self._spreads[id(forecaster)] = self._probes.spreads(forecaster.errors)
-        return self._spreads[id(forecaster)]
+    def _spread(self, forecast: Forecast) -> Callable[..., Spread]:
+        if id(forecast.error_model) not in self._spreads:
+            self._spreads[id(forecast.error_model)] = self._probes.spreads(forecast.error_model)
+        return self._spreads[id(forecast.error_model)]
 
     def _with_chains(self, origin: int, targets: Array) -> Array:
         """The targets, and the steps after the origin that seasonal differences build on."""

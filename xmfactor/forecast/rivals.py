@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from xmfactor.cells.recent import spread_out
 from xmfactor.cells.spread import SeasonMoments
-from xmfactor.forecast.error_model import Horizon, Spread
-from xmfactor.forecast.leads import decay
+from xmfactor.forecast.cell_errors import Spread
+from xmfactor.forecast.forecaster import decay
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import flatten, spectrum
 from xmfactor.numerics.types import Array
@@ -31,6 +31,12 @@ _EXACT_ELEMENTS = 2**24
 """Up to this size, the training data is held in memory for its EOFs."""
 _SPARE_DIRECTIONS = 10
 _MOST_HINDCASTS = 1000
+
+
+class Horizon(NamedTuple):
+    step_numbers: Array
+    leads: Array
+    earlier: Array
 
 
 @dataclass(frozen=True)

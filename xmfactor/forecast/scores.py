@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from xmfactor.forecast.error_model import Spread
+from xmfactor.forecast.cell_errors import Spread
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from xmfactor.cells.climatology import Recipe
-from xmfactor.cells.persistence import cell_persistence
-from xmfactor.cells.recent import AROUND, mean_weights, spread_out
+from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights, spread_out
 from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
@@ -21,8 +21,10 @@ from xmfactor.time.plan import TimePlan
 # Each sample has a budget of values, and a least and a greatest size. They bound the cost of the
 # read and the size of a saved fit.
 _STEPS_FOR_MOMENTS = (2**23, 360, 2**23)
-_BANKED_STEPS = (2**22, 16, 64)
+_SAMPLED_FIELDS = (2**22, 16, 64)
 _SAMPLED_CELLS = (2**18, 64, 256)
+_LAST_STEPS = (2**16, 11, 30)
+"""With one step to come, they make a year of months, and on a small grid a month of days."""
 
 
 def compare(
@@ -43,7 +45,8 @@ def compare(
     shown = _sample(np.flatnonzero(known), observed.size, *_STEPS_FOR_MOMENTS)
     parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
-    banked.flat[_sample(shown, observed.size, *_BANKED_STEPS)] = True
+    banked.flat[_sample(shown, observed.size, *_SAMPLED_FIELDS)] = True
+    banked[:, _last_steps(known.any(axis=0), len(known) * observed.size)] = True
     cells = _sample(np.flatnonzero(observed), known.size, *_SAMPLED_CELLS)
     request = Request(
         follows=np.append(False, np.diff(step_numbers) == 1),
@@ -61,13 +64,17 @@ def _sample(positions: Array, values_each: int, budget: int, least: int, most: i
     return spread_out(positions, int(np.clip(budget // values_each, least, most)))
 
 
+def _last_steps(has_data: Array, values_each: int) -> Array:
+    budget, least, most = _LAST_STEPS
+    return np.flatnonzero(has_data)[-int(np.clip(budget // values_each, least, most)) :]
+
+
 def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
     """The arrays of ``forecast_arrays.MEMORY``. This uses up ``sums``."""
     counts = np.maximum(sums.counts, 1)
     squares, products = sums.powers / counts[0], sums.products / counts[1]
     deviation = np.sqrt(squares)
     spread, skew = sums.moments.shapes()
-    sums.bank /= np.where(deviation[0] > 0, deviation[0], 1)
     return {
         "anomaly_deviation": deviation[0] * unit,
         "residual_deviation": deviation[1] * unit,
@@ -77,21 +84,35 @@ def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
         "residual_means": sums.means[:, 1:] * unit,
         "season_spread": spread.astype(np.float32),
         "season_skew": _bytes(skew),
-        "bank_anomaly": _bytes(sums.bank),
-        "bank_position": np.flatnonzero(sums.request.banked).astype(np.int32),
+        **_whole_fields(sums, deviation[0]),
         **_cell_sample(sums, unit),
     }
 
 
-def _bytes(maps: Array) -> Array:
-    """Map by map, so that no large copy is made. NaN becomes zero."""
-    result = np.empty(maps.shape, np.int8)
+def _whole_fields(sums: ResidualSums, deviation: Array) -> dict[str, Array]:
+    """The sampled fields and the last ones, which were read together, in standard deviations."""
+    fields, kept = sums.bank, sums.request.banked
+    fields /= np.where(deviation > 0, deviation, 1)
+    place = np.cumsum(kept).reshape(kept.shape) - 1
+    sampled = _sample(np.flatnonzero(sums.request.parts >= 0), deviation.size, *_SAMPLED_FIELDS)
+    last = _last_steps(kept.all(axis=0), len(kept) * deviation.size)
+    return {
+        "bank_anomaly": _bytes([fields[row] for row in place.flat[sampled]]),
+        "bank_position": sampled.astype(np.int32),
+        "last_anomalies": fields[place[:, last]],
+    }
+
+
+def _bytes(maps: Sequence[Array] | Array) -> Array:
+    """In ``BYTE_UNIT``, map by map so that no large copy is made. NaN becomes zero."""
+    result = np.empty((len(maps), *maps[0].shape), np.int8)
     for packed, values in zip(result, maps, strict=True):
         packed[...] = np.where(np.isnan(values), 0, np.rint(values / BYTE_UNIT).clip(-126, 126))
     return result
 
 
 def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
+    """The series of the sampled cells and of their neighbourhoods' means, in two bytes each."""
     cells, series, observed = sums.request.cells, sums.series, sums.counts[0] > 0
     around = cells[:, None] + AROUND + 1
     series[1] /= np.maximum(np.pad(observed, 1)[around[..., 0], around[..., 1]].sum(axis=1), 1)
@@ -109,8 +130,31 @@ def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
     }
 
 
-def with_last_period(state: FitState, source: Source) -> FitState:
-    """Add the values that forecasts of seasonal differences start from."""
-    if not state.time_plan.pairs:
-        return state
-    return state.updated({"last_period": source.last_period(state.time_plan)})
+def ready_to_forecast(state: FitState, source: Source) -> FitState:
+    """Add how far a trend can be trusted, and the values that seasonal differences start from."""
+    arrays = dict(state.arrays)
+    if state.time_plan.detrend:
+        arrays["trend_reliability"] = np.array(_trend_reliability(state))
+    if state.time_plan.pairs:
+        del arrays["last_anomalies"]
+        arrays["last_period"] = source.last_period(state.time_plan)
+    return replace(state, arrays=arrays)
+
+
+with_last_period = ready_to_forecast  # ALIAS
+
+
+def _trend_reliability(state: FitState) -> float:
+    """The share of the cells' mean squared slope that chance does not explain.
+
+    A forecast follows that share of each slope, as a James-Stein estimator would. For anomalies
+    of variance v that follow an AR(1) with the coefficient a, a least-squares slope has about the
+    variance v (1 + a) / (1 - a) / sum (t - mean t)². One a is pooled over the cells.
+    """
+    arrays, times = state.arrays, state.known_factors()[1].step_numbers
+    unit = arrays["anomaly_deviation"].max()
+    variances = (arrays["anomaly_deviation"] / unit) ** 2
+    memory = np.average(arrays["anomaly_persistence"], weights=variances)
+    chance = variances.sum() * (1 + memory) / (1 - memory) / (len(times) * times.var())
+    found = np.nansum((arrays["cell_trend"] * arrays["cell_gain"] / unit) ** 2)
+    return float(1 - chance / found) if found > chance else 0.0

@@ -46,4 +46,9 @@ MEMORY: dict[str, Entry] = {
     "sample_scale": _optional(
         ("sample_part", "sample_cell"), "root mean square of those series", "factor"
     ),
+    # Files of formats 1 and 2 lack these.
+    "last_anomalies": _optional(
+        ("member", "last_step", *CELLS), "anomaly at the last steps, in standard deviations"
+    ),
+    "trend_reliability": _optional((), "share of the trend that a forecast follows"),
 }
