@@ -254,6 +254,8 @@ def _loading_table(state: FitState, side: str, level: float) -> xr.Dataset:
         {name: c for name, c in frame.coords.variables.items() if c.dims == (dim,)}
     )
     order, x = grids.axis_of(line, dim)
+    if dim not in frame.order:
+        x = grids.Axis(np.array([""]), {})
     attrs = {"long_name": f"{SIDES[side]} factor", "positive": "down"}
     variables = {
         "loading": (("y", "x"), values[order].T),

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _WIDEST_CELL = 60
 """Degrees of longitude between neighbours, above which a grid is taken to wind round a pole."""
-_DEGREE_STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 90, 120)
+_DEGREE_STEPS = (1, 2, 3, 5, 10, 15, 20, 30, 60, 90, 120)
 _LONGEST_LABEL = 18
 _LETTER, _LINE = 0.075, 0.135
 """The inches that a tick label needs for each letter, and for its height."""

@@ -122,13 +122,19 @@ def _mode_panels(
         return maps.given_maps(ax, count * (len(fields) + 1), projection)
     rows = -(-len(fields) // _MAPS_IN_A_ROW)
     columns = -(-len(fields) // rows)
-    width = WIDTH / columns - 1.3
-    tall = 0.3 + max(maps.panel_height(f, projection, width) + maps.label_room(f) for f in fields)
+    # In a single row, a wide map gets more of the width than a tall one.
+    ratios = np.array([maps.aspect(field, projection) ** -0.7 for field in fields[:columns]])
+    ratios = ratios / ratios.sum() if rows == 1 else np.full(columns, 1 / columns)
+    widths = np.resize(ratios * (WIDTH - 1.3 * columns), len(fields))
+    tall = 0.3 + max(
+        maps.panel_height(field, projection, width) + maps.label_room(field)
+        for field, width in zip(fields, widths, strict=True)
+    )
     figure = canvas.new_figure(WIDTH, count * (rows * tall + 1.25), title)
     blocks: Any = figure.subfigures(2 * count, height_ratios=[rows * tall, 1.25] * count)
     axes = []
     for above, below in zip(blocks[::2], blocks[1::2], strict=True):
-        cells = above.add_gridspec(rows, columns)
+        cells = above.add_gridspec(rows, columns, width_ratios=ratios)
         axes += [maps.add_map(cells[i], field, projection) for i, field in enumerate(fields)]
         axes.append(below.add_subplot())
     return axes

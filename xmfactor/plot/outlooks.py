@@ -89,9 +89,9 @@ def outlook(
 ) -> Figure:
     """The likeliest tercile in each cell, shaded by its chance.
 
-    Cells are blank where the chances are equal, or the hindcasts' ``rpss`` is not above zero. An
-    index, or a vector with no places on the globe, is drawn as bars of all three chances, which
-    are faint without skill.
+    Cells are blank where the hindcasts' ``rpss`` is not above zero, the chances are equal, or the
+    terciles coincide, as in a desert. An index, or a vector with no places on the globe, is drawn
+    as bars of all three chances, which are faint without skill.
 
     Args:
         outlook: What ``fit.predict()`` or ``fit.forecast(terciles=True)`` returned, or a
@@ -113,7 +113,7 @@ def outlook(
         raise InputError("An outlook is drawn from all three categories: do not select among them.")
     colours, title = maps.colour_map(cmap, forecast), outlook.attrs.get("title", "")
     skill = outlook.get(own_name(outlook.data_vars, "rpss"))
-    skilful = xr.ones_like(forecast, bool) if skill is None else skill > 0
+    skilful = xr.ones_like(forecast, bool) if skill is None else (skill > 0) & ~_is_dry(outlook)
     if not (cells := _outlook_dims(forecast, "region" in outlook.attrs)):
         # One index is a profile of one cell, whose label gives the skill.
         label = [""] if skill is None else [f"RPSS {skill.item():z.2f}"]
@@ -132,6 +132,14 @@ def outlook(
     for panel, text in zip(axes, titles, strict=True):
         canvas.entitle(panel, text)
     return canvas.finish(axes, ax)
+
+
+def _is_dry(outlook: xr.Dataset) -> Any:
+    """Where the terciles coincide, as in a desert, so that the categories have no meaning."""
+    edges = outlook.get(own_name(outlook.data_vars, "tercile"))
+    return (
+        np.False_ if edges is None else edges.std(own_name(edges.dims, "edge"), skipna=False) == 0
+    )
 
 
 def _outlook_dims(forecast: xr.DataArray, is_area_mean: bool) -> list[Hashable]:

@@ -33,6 +33,12 @@ _STAGES = {
 }
 
 
+def _dimension(state: FitState, side: str) -> str:
+    """The side's dimension in brackets. A series of vectors has none for its one column."""
+    dim = state.frame.dim(side)
+    return f" ({dim})" if dim in state.frame.order else ""
+
+
 def _spectrum(state: FitState, name: str, count: int) -> Array:
     """The leading eigenvalues, NaN where they were not computed or are only rounding."""
     values = state.arrays.get(name, np.empty(0))[:count]
@@ -62,7 +68,7 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
                 chosen = f"{what} {rank[index]}"
                 panel.axvline(rank[index] + 0.5, color=ORANGE, linestyle="--", lw=1, label=chosen)
             canvas.legend(top)
-            canvas.entitle(top, f"{letter} of the {word}s ({state.frame.dim(side)})")
+            canvas.entitle(top, f"{letter} of the {word}s{_dimension(state, side)}")
     return canvas.finish(axes, ax)
 
 
@@ -106,8 +112,8 @@ def rank_path(state: FitState, ax: Target) -> Figure:
             _draw_tests(panel, stage, steps, chosen)
         below = 0.5, -0.5 / canvas.inches(panel)[1]
         canvas.legend(panel, loc="upper center", bbox_to_anchor=below, ncols=2)
-        canvas.label_x(panel, f"column rank ({state.frame.dims.col})")
-        canvas.label_y(panel, f"row rank ({state.frame.dims.row})")
+        canvas.label_x(panel, f"column rank{_dimension(state, 'col')}")
+        canvas.label_y(panel, f"row rank{_dimension(state, 'row')}")
     return canvas.finish(axes, ax)
 
 
