@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import filter_steps
+from xmfactor.passes.anomalies import anomaly_blocks, filter_steps
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
 from xmfactor.prepare.field import Field, dated_like, in_time_order
@@ -94,7 +95,7 @@ def modelled_series(state: FitState, source: Source) -> tuple[Field, Array]:
             f"earlier. Include the {time_plan.period_steps} steps before those that you want."
         )
     change = lazy.take(field.values, steps, 1) - lazy.take(values, earlier[steps], 1)
-    return Field(field.frame.at(steps), change), source.step_numbers[steps]
+    return Field(field.frame.at(steps), change, is_new=field.is_new), source.step_numbers[steps]
 
 
 def factors_of(state: FitState, field: Field, step_numbers: Array) -> Array:
@@ -103,6 +104,19 @@ def factors_of(state: FitState, field: Field, step_numbers: Array) -> Array:
     if state.settings.time_rules > 1:
         factors[:, state.time_plan.lacks_climatology(step_numbers)] = np.nan
     return factors
+
+
+def anomalies_of(
+    state: FitState, field: Field, step_numbers: Array
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Runs of steps in order, with their weighted anomalies (NaN in gaps) and their factors."""
+    preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
+    yield from anomaly_blocks(field.values, preprocessor, state.pair("@_filter"), float)
+
+
+def raw_steps(state: FitState, source: Source, steps: Array) -> Array:
+    """The values that forecasts of seasonal differences are added to."""
+    return np.array(source.starting_values(steps, state.time_plan))
 
 
 def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:

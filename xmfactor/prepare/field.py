@@ -39,10 +39,12 @@ class Field:
     values: Values
     bands: Values | None = None
     """The same values in chunks of many steps and few rows, which suit sums over time."""
+    is_new: bool = False
+    """It was given to an existing fit, so a read should check that its values suit that fit."""
 
     def at(self, steps: Array) -> Field:
         bands = None if self.bands is None else lazy.take(self.bands, steps, 1)
-        return Field(self.frame.at(steps), lazy.take(self.values, steps, 1), bands)
+        return Field(self.frame.at(steps), lazy.take(self.values, steps, 1), bands, self.is_new)
 
 
 def open_field(

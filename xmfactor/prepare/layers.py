@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xmfactor.cells.screening import NoCellsError
 from xmfactor.errors import InputError, InputTypeError, naming, suggestion
 from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
@@ -52,30 +54,44 @@ def check_name(name: object) -> str:
 
 @dataclass(frozen=True)
 class Stack:
-    """One variable: a field for each layer, or a single one."""
+    """One variable of a joint fit: a field and weights for each layer, or for the whole."""
 
     name: str
     layer_dim: str | None
     fields: list[Field]
     weights: list[Weights]
     runs: tuple[int, ...] | None = None
-    """The chunks along the layers, if there are any."""
+    """The lengths of the Dask chunks along the layers, if there are any."""
 
     def read_together(self) -> list[range]:
-        """The layers that lie in the same chunks."""
+        """The positions of the layers, grouped by the chunks that they share."""
         ends = np.cumsum([0, *(self.runs or [1] * len(self.fields))])
         return list(map(range, ends, ends[1:]))
 
+    def key_of(self, index: int) -> Key:
+        if self.layer_dim is None:
+            return self.name
+        return self.name, layer_label(self.fields[index].frame, self.layer_dim)
+
+    def name_of(self, index: int) -> str:
+        return part_name(self.key_of(index), self.layer_dim)
+
     def way_out(self, index: int) -> str:
-        """For an error in a later layer, which is in its values: the options suited the first."""
+        """Advice for an error in one layer. In the first, the options may be at fault instead."""
         dim = self.layer_dim
         return f" To do without this layer, use data.drop_isel({{{dim!r}: {index}}})." * (index > 0)
 
-    def name_of(self, index: int) -> str:
-        if self.layer_dim is None:
-            return self.name
-        label = layer_label(self.fields[index].frame, self.layer_dim)
-        return part_name((self.name, label), self.layer_dim)
+    @contextmanager
+    def skipping_empty(self, index: int, n_fitted: int) -> Iterator[None]:
+        """Pass over a layer that has no data, unless it is the last and none has been fitted."""
+        try:
+            yield
+        except NoCellsError as error:
+            if n_fitted or index < len(self.fields) - 1:
+                return
+            if index:
+                raise NoCellsError(f"No layer has anything to fit. {error}") from None
+            raise
 
 
 def open_stacks(
