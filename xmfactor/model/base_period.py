@@ -11,20 +11,73 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
-from xmfactor.cells.climatology import EVERYWHERE
+from xmfactor.cells.climatology import EVERYWHERE, Regressors, Tally, tally
 from xmfactor.errors import InputError
 from xmfactor.model.forecast_arrays import BYTE_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.distribution import skewed
+from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.reader import Parts, join_tiles
+from xmfactor.passes.regions import Region
 from xmfactor.time.cycle import Cycle
 from xmfactor.time.plan import TimePlan
 from xmfactor.time.seasons import Seasons
+from xmfactor.time.spans import BasePeriod, base_steps
 
 CATEGORIES = ("below", "normal", "above")
+
+
+def base_seasons(time_plan: TimePlan, time: xr.DataArray, base: BasePeriod) -> Array:
+    """The season of each step of the base period, and -1 for the other steps.
+
+    Raises:
+        InputError: If the base period does not hold every season of the record.
+    """
+    if time_plan.pairs:
+        raise InputError(
+            "A fit of seasonal differences has no climatology for base= to set. Fit with "
+            "seasonal='anomaly', or leave base= out."
+        )
+    in_base = np.isin(np.arange(time.size), base_steps(time, time_plan.time_axis, base))
+    season = _season_of(time_plan, in_base, time_plan.step_numbers)
+    if in_base.sum() < 2 or np.any(season < 0):
+        raise InputError(
+            f"The base period {base} holds {in_base.sum()} steps, and not every season of the "
+            f"record, which runs from {time.values[0]} to {time.values[-1]}. Give whole years "
+            "within it."
+        )
+    return np.where(in_base, season, -1)
+
+
+def tally_base(values: Array, region: Region, seasons: Array) -> Tally:
+    """One chunk's share of the base period's means and sums of squares."""
+    own = seasons[region.steps]
+    steps = as_index(np.flatnonzero(own >= 0))
+    regressors = Regressors(own[steps], np.zeros(len(own[steps])))
+    return sum((tally(run[steps], regressors, True) for run in values if own.max() >= 0), Tally())
+
+
+def base_arrays(tiles: Parts, seasons: Array) -> dict[str, Array]:
+    """What a fit keeps of its base period, from the merged results of ``tally_base``.
+
+    A cell with no value in some season of the base period has no normal there.
+    """
+
+    def maps(total: Tally) -> Pair:
+        groups = [total.seasons[key] for key in range(seasons.max() + 1)]
+        levels = np.stack([np.where(group.n > 0, group.mean, np.nan) for group in groups])
+        return levels, np.sqrt(total.squares / np.maximum(sum(group.n for group in groups), 1))
+
+    levels, deviation = join_tiles([(region, maps(total)) for region, total in tiles])
+    if np.isnan(levels).all():
+        raise InputError("The field has no data in the base period. Give years that it has.")
+    in_base = (seasons >= 0).astype(np.int8)
+    return {"step_in_base": in_base, "base_level": levels, "base_deviation": deviation}
 
 
 def _season_of(time_plan: TimePlan, in_base: Array, step_numbers: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A second record that is set beside a field: opening it, and taking its seasonal means."""
+"""A second record that is set beside a field: its steps, and its seasonal means."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.values import readable
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.bounds import with_bounds
+from xmfactor.time.calendars import Calendar
 
 _INITIALS = "JFMAMJJASOND" * 2
 _MOST_MISSING = 0.2
@@ -46,6 +47,46 @@ def open_series(data: object, time_dim: str | None = None) -> xr.DataArray:
     time = find_time(array, time_dim if time_dim in array.dims else None)
     array = with_bounds(with_dates(readable(array, time), data, time), data, time)
     return on_own_steps(in_time_order(array, time), time).transpose(time, ...)
+
+
+def paired_steps(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array, int]:
+    """Place the stamps of a series on the steps of a field, whatever their calendars.
+
+    Returns:
+        The positions of the series' stamps that have a place, which a leap day may lack; the
+        field's step numbers there; and how many of the field's steps lie between two of them.
+    """
+    field, series, kept = TimeAxis.of(ours), TimeAxis.of(theirs), np.arange(theirs.size)
+    calendar = field.codec.calendar
+    stamps, zoned = theirs, field.codec.zone or series.codec.zone
+    if calendar and series.codec.calendar and series.codec.kind != field.codec.kind and not zoned:
+        kept, seconds = _same_dates(series, series.codec.calendar, calendar)
+        stamps = xr.DataArray(field.codec.labels(seconds), name=ours.name, attrs=ours.attrs)
+    try:
+        step_numbers = field.paired_with(stamps)
+    except InputError:
+        said = [f"{axis.frequency} {axis.codec.kind}".strip() for axis in (series, field)]
+        raise InputError(
+            f"Its stamps ({said[0]}, from {theirs.values[0]}) do not fall on the field's steps "
+            f"({said[1]}, from {ours.values[0]}). Select or resample the same steps in both, and "
+            "stamp them alike."
+        ) from None
+    return kept, step_numbers, int(np.gcd.reduce(np.diff(step_numbers)))
+
+
+def _same_dates(time_axis: TimeAxis, own: Calendar, other: Calendar) -> tuple[Array, Array]:
+    """Which steps have a date in the ``other`` calendar, and their times there in seconds."""
+    months, into, length = own.split(time_axis.middles_at(time_axis.step_numbers))
+    first = other.month_start(months)
+    room = other.month_start(months + 1) - first
+    if time_axis.months:
+        into = into * room / length
+    elif "360_day" in (own.name, other.name):
+        raise InputError(
+            f"Its calendar is {own.name} and the field's is {other.name}, so their days cannot be "
+            "paired. Take monthly means of both, or use convert_calendar()."
+        )
+    return np.flatnonzero(into < room), (first + into)[into < room]
 
 
 def months_at(time_axis: TimeAxis, step_numbers: Array) -> Array:

@@ -1,0 +1,310 @@
+"""``regress``: maps of a field's regression on any series, with their significance.
+
+A cell and a series with lag-1 autocorrelations a and b hold n (1 - ab) / (1 + ab) independent
+steps, which give the degrees of freedom of a t test. Benjamini and Hochberg's rule then holds the
+false discovery rate of each map. This assumes that both are roughly Gaussian AR(1) processes, and
+that any ensemble members are independent.
+
+References:
+    Bretherton, Widmann, Dymnikov, Wallace and Bladé (1999), "The Effective Number of Spatial
+    Degrees of Freedom of a Time-Varying Field", Journal of Climate 12, for the count.
+    Wilks (2016), "The Stippling Shows Statistically Significant Grid Points", Bulletin of the
+    American Meteorological Society 97, 2263-2273, for the false discovery rate of a map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xmfactor.cells.climatology import EVERYWHERE, Cells, Climatology, Regressors
+from xmfactor.cells.screening import screen
+from xmfactor.errors import InputError, check_count, check_level, naming, warn
+from xmfactor.numerics.autoregression import ar1
+from xmfactor.numerics.lags import Lags, locate
+from xmfactor.numerics.regression import RegressionSums
+from xmfactor.numerics.types import Array
+from xmfactor.passes import regions
+from xmfactor.passes.memory import require_memory
+from xmfactor.passes.reader import Reader, join_tiles
+from xmfactor.passes.regions import Region
+from xmfactor.passes.survey import survey
+from xmfactor.prepare.alignment import align_labels
+from xmfactor.prepare.axes import Dims
+from xmfactor.prepare.field import Field
+from xmfactor.prepare.labels import Frame
+from xmfactor.prepare.pipeline import differences
+from xmfactor.prepare.series import open_series, paired_steps
+from xmfactor.time.axis import TimeAxis
+from xmfactor.time.plan import Seasonal, TimePlan
+
+_FEWEST_STEPS = 5
+"""Fewer shared steps leave nothing to test a slope with. Chosen, not tuned."""
+_ROUNDING = 1e-13
+"""Derived: a variance under this share of the mean square is lost in double-precision sums."""
+_BAND_ELEMENTS = 2**18
+"""A budget: about what the cache holds."""
+_Normal = tuple[Climatology, Regressors]
+
+
+class _Record(NamedTuple):
+    """The field or the series, on the field's step numbers, with what makes it anomalies."""
+
+    field: Field
+    step_numbers: Array
+    normal: _Normal | None = None
+    freedom: float = 1.0
+    """The share of the degrees of freedom that fitting the climatology leaves."""
+
+
+def regress(
+    field: Field,
+    series: xr.DataArray | xr.Dataset,
+    lags: int | Sequence[int],
+    seasonal: Seasonal,
+    period: int | None,
+    detrend: bool,
+    level: float,
+) -> xr.Dataset:
+    """The maps of ``field`` on ``series``. The accessor's ``regress`` lists the arguments."""
+    level, frame = check_level("level", level), field.frame
+    shifts = np.array([check_count("lags", n, -(2**31)) for n in np.ravel(np.array(lags, object))])
+    if not len(shifts) or len(set(shifts)) < len(shifts):
+        raise InputError(f"lags must be one lag or several that differ, not {lags!r}.")
+    time_axis = TimeAxis.of(frame.time)
+    plan = TimePlan(time_axis, seasonal, period, detrend)
+    with naming("series"):
+        labels, index = _as_field(open_series(series, frame.dims.time), frame)
+        kept, steps, stride = paired_steps(frame.time, index.frame.time)
+    require_memory(
+        100.0 * len(shifts) * labels.size * np.prod(frame.shape[2:]),
+        f"{len(shifts) * labels.size} regression maps",
+        "Ask for fewer lags or series at a time.",
+    )
+    x, y = _Record(index.at(kept), steps), _Record(field, time_axis.step_numbers)
+    _check_overlap(x, y, shifts)
+    if stride > 1:
+        warn(
+            f"The series has one value in {stride} steps of the field, and each is paired with the "
+            "single step that it is stamped at. If its values are longer means, resample the field."
+        )
+    span = max(steps[0], y.step_numbers[0]), min(steps[-1], y.step_numbers[-1])
+    x, y = (_with_climatology(record, span, plan) for record in (x, y))
+    maps = np.empty((3, len(shifts), labels.size, *frame.shape[2:]))
+    for remainder in np.unique(shifts % stride):
+        together = shifts % stride == remainder
+        maps[:, together] = _maps(x, y, shifts[together], stride)
+    lag = shifts if np.ndim(lags) else shifts[0]
+    call = f"regress(lags={shifts.tolist()}, seasonal={seasonal!r}, detrend={detrend})"
+    return _dataset(maps, frame, labels, lag, level).assign_attrs(history=f"xmfactor: {call}")
+
+
+def _as_field(series: xr.DataArray, frame: Frame) -> tuple[xr.DataArray, Field]:
+    """The labels of the series' further dimensions, and the series as a field of one column."""
+    time, member = str(series.dims[0]), frame.dims.member
+    if clash := [dim for dim in series.dims[1:] if dim in frame.dims[1:]]:
+        raise InputError(
+            f"It has the field's dimension {clash[0]!r}. Average over that, or rename it for a map "
+            "on each of its series. If it counts ensemble members, name it with member_dim=."
+        )
+    along = (member, time) if member in series.dims else (time,)
+    if member in series.dims:
+        series = align_labels(series, frame.coords, {member: frame.shape[0]}, "series")
+    series = series.transpose(*along, ...)
+    labels = series.isel(dict.fromkeys(along, 0), drop=True)
+    values = np.asarray(series.values, float).reshape(-1, series.sizes[time], labels.size, 1)
+    own = replace(Frame.of(series, Dims(member, time, "", "")), shape=values.shape)
+    return labels, Field(own, values)
+
+
+def _check_overlap(x: _Record, y: _Record, lags: Array) -> None:
+    known = x.step_numbers[~np.isnan(x.field.values).all(axis=(0, 2, 3))]
+    for lag in lags:
+        if (count := np.isin(known + lag, y.step_numbers).sum()) < _FEWEST_STEPS:
+            ours, theirs = (record.field.frame.time.values for record in (y, x))
+            raise InputError(
+                f"At lag {lag}, the field and the series share {count} steps with data, and at "
+                f"least {_FEWEST_STEPS} are needed. The field runs from {ours[0]} to {ours[-1]}, "
+                f"and the series from {theirs[0]} to {theirs[-1]}."
+            )
+
+
+def _with_climatology(record: _Record, span: tuple[int, int], options: TimePlan) -> _Record:
+    """Take seasonal differences, or fit the climatology and trend of the steps within ``span``."""
+    field, step_numbers = record[:2]
+    seasonal, period = options.seasonal, options.period
+    if pairs := replace(options, time_axis=TimeAxis.of(field.frame.time)).pairs:
+        field = Field(field.frame.at(pairs[0]), differences(field.values, *pairs))
+        step_numbers, seasonal, period = step_numbers[pairs[0]], None, None
+    if seasonal is None and not options.detrend:
+        return _Record(field, step_numbers)
+    inside = np.flatnonzero((span[0] <= step_numbers) & (step_numbers <= span[1]))
+    if len(inside) < _FEWEST_STEPS:
+        raise InputError("The field and the series overlap too little for a climatology or trend.")
+    part = field.at(inside)
+    plan = TimePlan(TimeAxis.of(part.frame.time), seasonal, period, options.detrend)
+    own = TimeAxis.of(field.frame.time).step_numbers
+    regressors, no_sample = plan.regressors(own - own[inside[0]]), np.empty((0, 2), int)
+    reader, within = Reader(part.values, bands=part.bands), regressors.at(inside)
+    rounding = max(2 * float(np.finfo(part.values.dtype).eps), 1e-12)
+    fit = survey(reader, within, plan.n_seasons, no_sample, rounding, plan.smoothing).cells
+    varies = fit.squares > 0
+    climatology = Climatology(fit.levels, fit.slope, varies, varies, fit.cycle)
+    waves = 0 if fit.cycle is None else fit.cycle.shape[1]
+    fitted = plan.n_seasons * (1 + waves) - 1 + options.detrend
+    freedom = 1 - fitted / (len(inside) * field.frame.shape[0])
+    return _Record(field, step_numbers, (climatology, regressors), freedom)
+
+
+def _anomalies(values: Array, normal: _Normal | None, steps: slice, cells: Cells) -> Array:
+    """``(member, step, row, column)`` values less their normal, in double precision."""
+    if normal is None:
+        return values.astype(float)
+    return (values - normal[0].expected(normal[1].at(steps), cells)) * normal[0].gain[cells]
+
+
+def _maps(x: _Record, y: _Record, lags: Array, stride: int) -> Array:
+    """The slope, correlation and p-value, as ``(3, lag, series, row, column)``, in one read.
+
+    The series has a value every ``stride`` steps, and the lags differ by multiples of that.
+    """
+    series = _anomalies(np.asarray(x.field.values), x.normal, slice(None), EVERYWHERE)[..., 0]
+    earlier = locate(y.step_numbers[:, None] - lags, x.step_numbers)
+    shifted = np.where(earlier[..., None] < 0, np.nan, series[:, earlier])
+    steps = np.flatnonzero(~np.isnan(shifted).all(axis=(0, 2, 3)))
+    members, part = y.field.frame.shape[0], y.field.at(steps)
+    shifted = _standardised(shifted[:, steps].reshape(len(series), len(steps), -1))
+    shifted = np.broadcast_to(shifted, (members, *shifted.shape[1:]))
+    numbers = y.step_numbers[steps] // stride
+    memory = ar1(shifted.reshape(-1, shifted.shape[2]), Lags.of(numbers, 1, members))
+
+    normal = y.normal and (y.normal[0], y.normal[1].at(steps))
+    constants = shifted, normal, np.append(False, np.diff(numbers) == 1)
+    reader = Reader(part.values, bands=part.bands)
+    tiles = reader.read("regression", _chunk_sums, *constants, over="time", merge=_merged)
+    maps = join_tiles([(region, _tested(sums, memory, y.freedom)) for region, sums in tiles])
+    return np.asarray(maps.reshape(3, len(lags), -1, *maps.shape[2:]))
+
+
+def _standardised(series: Array) -> Array:
+    """``(member, step, series)`` with mean 0 and variance 1. A constant series becomes NaN."""
+    count = np.maximum(np.sum(~np.isnan(series), axis=(0, 1)), 1)
+    centred = series - np.fmin.reduce(series, axis=(0, 1))
+    centred -= np.nansum(centred, axis=(0, 1)) / count
+    deviation = np.sqrt(np.nansum(centred**2, axis=(0, 1)) / count)
+    if not deviation.any():
+        raise InputError("The series does not vary over the steps that it shares with the field.")
+    return centred / np.where(deviation > 0, deviation, np.nan)
+
+
+class _Sums(NamedTuple):
+    """Of a run of steps in some cells."""
+
+    regression: Array
+    """(6, series, row, column): the fields of ``RegressionSums``."""
+    changes: Array
+    """(2, row, column): the number and the sum of the squared changes from step to step."""
+    first: Array | None
+    """(member, row, column): the first step, or None if it follows no other."""
+    last: Array
+
+
+def _chunk_sums(
+    values: Array, region: Region, series: Array, normal: _Normal | None, follows: Array
+) -> _Sums:
+    n_members, n_steps, *grid = screen(values).shape
+    own = series[region.members, region.steps].reshape(n_members * n_steps, -1)
+    sums, changes = np.empty((6, own.shape[1], *grid)), np.empty((2, *grid))
+    ends, linked = np.empty((2, n_members, *grid)), follows[region.steps]
+    for band in regions.slices(regions.even(grid[0], _BAND_ELEMENTS // values[:, :, 0].size)):
+        rows = slice(region.rows.start + band.start, region.rows.start + band.stop)
+        block = _anomalies(values[:, :, band], normal, region.steps, (rows, region.cols))
+        sums[:, :, band] = RegressionSums.of(own, block.reshape(len(own), *block.shape[2:]))
+        changes[:, band] = _squares(np.diff(block, axis=1)[:, linked[1:]], (0, 1))
+        ends[:, :, band] = block[:, 0], block[:, -1]
+    return _Sums(sums, changes, ends[0] if linked[0] else None, ends[1])
+
+
+def _squares(changes: Array, axis: int | tuple[int, ...]) -> Array:
+    return np.array([np.sum(~np.isnan(changes), axis), np.nansum(changes**2, axis)])
+
+
+def _merged(earlier: _Sums, later: _Sums) -> _Sums:
+    changes = earlier.changes + later.changes
+    if later.first is not None:
+        changes += _squares(later.first - earlier.last, 0)
+    return _Sums(earlier.regression + later.regression, changes, earlier.first, later.last)
+
+
+def _tested(sums: _Sums, series_memory: Array, freedom: float) -> Array:
+    """The slope, correlation and p-value of some cells, as ``(3, series, row, column)``."""
+    count, x, xx, y, xy, yy = sums.regression
+    mean = y / np.maximum(count, 1)
+    variation = yy - mean * y
+    varies = variation > _ROUNDING * yy
+    centred = RegressionSums(count, x, xx, 0 * y, (xy - mean * x) * varies, variation * varies)
+    variance = np.where(varies, variation / np.maximum(count, 1), np.nan)
+    # The mean squared change from step to step is 2 (1 - a) times the variance.
+    pairs, squares = sums.changes
+    memory = np.where(pairs > 0, 1 - squares / np.maximum(pairs, 1) / variance / 2, 0)
+    both = np.clip(memory * series_memory[:, None, None], 0, 1)
+    degrees = np.maximum(freedom * count * (1 - both) / (1 + both) - 2, 1e-9)
+    correlation = centred.correlation
+    p_value = special.betainc(degrees / 2, 0.5, 1 - correlation**2)
+    return np.stack([centred.slope, correlation, p_value])
+
+
+def _discoveries(p_values: Array, rate: float) -> Array:
+    """Which cells of one map are significant, by Benjamini and Hochberg's rule. NaN is not."""
+    ordered = np.sort(p_values[~np.isnan(p_values)])
+    passed = ordered[ordered * len(ordered) <= rate * np.arange(1, len(ordered) + 1)]
+    return np.asarray(p_values <= passed.max(initial=-1))
+
+
+def _dataset(
+    maps: Array, frame: Frame, labels: xr.DataArray, lags: Array, level: float
+) -> xr.Dataset:
+    """``labels`` has the series' name and further dimensions. ``lags`` is a number or a list."""
+    # A name that both have, such as a scalar height, is the field's.
+    labels = labels.drop_vars([n for n in labels.coords if n in frame.coords], errors="ignore")
+    frame = replace(frame, reserved=frozenset([*labels.dims, *labels.coords]))
+    lag, grid = frame.own("lag"), frame.label(maps[0, 0, 0], ("row", "col"), None, {})
+    along = (lag,) * lags.ndim + tuple(map(str, labels.dims))
+    shape = lags.shape + labels.shape + grid.shape
+    name = labels.attrs.get("long_name") or labels.name or "the series"
+    each = maps[2].reshape(-1, grid.size)
+    significant = np.array([_discoveries(p_values, 1 - level) for p_values in each])
+    described = {
+        "slope": (
+            maps[0],
+            f"{frame.title} per standard deviation of {name}",
+            frame.attrs.get("units"),
+        ),
+        "correlation": (maps[1], f"correlation of {frame.title} with {name}", "1"),
+        "p_value": (maps[2], "two-sided p-value, allowing for autocorrelation", "1"),
+        "significant": (
+            significant,
+            f"significant at a false discovery rate of {1 - level:.3g}",
+            None,
+        ),
+    }
+    variables = {
+        frame.own(key): xr.Variable(
+            along + grid.dims,
+            values.reshape(shape),
+            {"long_name": text, **({"units": units} if units else {})},
+        )
+        for key, (values, text, units) in described.items()
+    }
+    attrs = {"long_name": "steps by which the field is later than the series", "units": "1"}
+    coords = {lag: xr.Variable(along[: lags.ndim], lags, attrs)}
+    title = f"Regression of {frame.title} on {name}"
+    result = xr.Dataset(
+        variables, coords, {"title": title, "series_dims": " ".join(along), "level": level}
+    )
+    return result.assign_coords(labels.coords).assign_coords(grid.coords)
