@@ -9,6 +9,7 @@ import numpy as np
 from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
 from xmfactor.api.sizes import check_field_size, check_option_sizes
+from xmfactor.cells.climatology import mean_level
 from xmfactor.errors import collected_warnings, naming
 from xmfactor.estimate.options import (
     Options,
@@ -92,7 +93,7 @@ def fit_field(
     dtype = np.float64 if plan.needs_double else values.dtype.type
     climatology, anomalies = prepare(reader, time_plan, steps, areas, standardize, dtype)
     time_plan.check_enough(anomalies.lags, frame.time)
-    mean = np.nan_to_num(climatology.levels.mean(axis=0)) * climatology.gain
+    mean = np.nan_to_num(mean_level(climatology.levels)) * climatology.gain
     solution = solve(anomalies, plan, options, mean / anomalies.preprocessor.unit)
     weighting = weights if weights is None or isinstance(weights, str) else "given"
     state = assemble(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -166,6 +167,16 @@ class CellFit(NamedTuple):
     cycle: Array | None = None
 
 
+def mean_level(levels: Array) -> Array:
+    """Each cell's mean over the seasons in which it was observed, or NaN if there are none."""
+    total, count = np.zeros(levels.shape[1:]), np.zeros(levels.shape[1:], int)
+    for level in levels:
+        seen = ~np.isnan(level)
+        total += np.where(seen, level, 0)
+        count += seen
+    return total / np.where(count, count, np.nan)
+
+
 def fit_cells(total: Tally, n_seasons: int, precision: float, harmonics: int = 0) -> CellFit:
     """Least squares of each cell on its seasons' levels, their harmonics and one trend.
 
@@ -178,16 +189,12 @@ def fit_cells(total: Tally, n_seasons: int, precision: float, harmonics: int = 0
     spread = np.broadcast_to(total.time_squares, shape)
     slope = np.divide(total.products, spread, out=np.zeros(shape), where=spread > 0.25)
     levels, count = np.full((n_seasons, *shape), np.nan), np.zeros(shape, int)
-    overall, size = np.zeros(shape), np.zeros(shape)
+    size = np.zeros(shape)
     for key, season in total.seasons.items():
         level = season.mean - slope * season.time
         levels[key] = np.where(season.n > 0, level, np.nan)
         count += season.n
-        overall += season.n * level
         size = np.maximum(size, np.abs(season.mean))
-    # A season in which a cell was never seen takes the cell's mean over the other seasons.
-    overall = np.divide(overall, count, out=np.full(shape, np.nan), where=count > 0)
-    np.copyto(levels, overall, where=np.isnan(levels))
     squares = total.squares - slope * total.products
     rounding = np.maximum(count * (precision * size) ** 2, 1e-13 * whole)
     cycle = cycles[0] - slope * cycles[1] if harmonics else None
@@ -230,7 +237,7 @@ def cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
 class Climatology:
     """The anomaly of a cell is ``(value - level - cycle - slope * elapsed) * gain``.
 
-    ``levels`` is NaN in cells that were never observed. ``inverse_gain`` is zero in cells that
+    ``levels`` is NaN where a cell was never observed in that season. ``inverse_gain`` is zero in cells that
     carry no weight, whose anomalies cannot be recovered.
     """
 
@@ -241,9 +248,10 @@ class Climatology:
     cycle: Array | None = None
     """(season, wave, row, column): the annual harmonics of a smooth climatology."""
 
-    @property
+    @cached_property
     def observed(self) -> Array:
-        return np.asarray(~np.isnan(self.levels[0]))
+        """``(row, column)``: the cells that have a value at some step."""
+        return np.asarray(~np.isnan(self.levels).all(axis=0))
 
     def expected(self, regressors: Regressors, cells: Cells = EVERYWHERE) -> Array:
         levels = self.levels[:, cells[0], cells[1]][regressors.season]
@@ -255,8 +263,7 @@ class Climatology:
 
     def unscale(self, anomalies: Array, cells: Cells = EVERYWHERE) -> Array:
         """Back to the input's units, with NaN where nothing was ever observed."""
-        unseen = np.isnan(self.levels[0][cells])
-        return anomalies * np.where(unseen, np.nan, self.inverse_gain[cells])
+        return anomalies * np.where(self.observed[cells], self.inverse_gain[cells], np.nan)
 
 
 def __getattr__(name: str) -> type:  # ALIAS: Recipe is now cells.preprocessor.Preprocessor

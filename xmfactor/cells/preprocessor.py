@@ -41,6 +41,7 @@ class Preprocessor:
             return
         self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
         self.filler, self.mask = filler, mask
+        self.observed = climatology.observed
         self.levels: Array = climatology.levels.astype(dtype, copy=False)
         slope, cycle, gain = climatology.slope, climatology.cycle, climatology.gain / unit
         self.slope: Array | None = None if slope is None else slope.astype(dtype)
@@ -55,11 +56,6 @@ class Preprocessor:
     @property
     def recipe(self) -> Preprocessor:  # ALIAS
         return self
-
-    @property
-    def observed(self) -> Array:
-        """``(row, column)``: the cells that have a value at some step."""
-        return np.asarray(~np.isnan(self.levels[0]))
 
     @property
     def gaps(self) -> str:
@@ -112,7 +108,10 @@ class Preprocessor:
 
     def filled(self, values: Array, steps: slice | Array) -> Array:
         """The ``anomalies`` of whole steps, with gaps filled. An empty step comes out as zeros."""
-        anomalies = self.anomalies(values, steps)
+        return self.fill(self.anomalies(values, steps))
+
+    def fill(self, anomalies: Array) -> Array:
+        """Fill the gaps of whole steps, in place."""
         missing = np.isnan(anomalies)
         if missing.any():
             np.copyto(anomalies, 0, where=missing)
@@ -123,4 +122,4 @@ class Preprocessor:
 
 
 def _largest(levels: Array, gain: Array) -> float:
-    return max(float(np.nanmax(np.abs(level) * gain)) for level in levels)
+    return max(np.fmax.reduce(np.abs(level) * gain, None, initial=0) for level in levels)

@@ -16,6 +16,7 @@ from xmfactor.numerics.views import Core, Cross
 from xmfactor.passes.reader import Reader, join_runs
 from xmfactor.passes.regions import Region, Values
 
+_NO_CELLS = np.empty(0, int), np.empty(0, int)
 _STEPS_AT_ONCE = 256
 """A budget: the fill is added to so many steps at a time, to spare a large temporary array."""
 
@@ -170,18 +171,34 @@ def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bas
 
 def filter_steps(reader: Reader, preprocessor: Preprocessor, filters: Pair) -> Array:
     """The factors ``W1' Y_t W2`` as ``(member, time, ., .)``, NaN at steps that hold no data."""
-    runs = reader.read("factors", _factors, preprocessor, filters, over="cells", whole_steps=True)
-    return np.asarray(join_runs(runs))
+    return factors_and_series(reader, preprocessor, filters, _NO_CELLS)[0]
 
 
-def _factors(values: Array, region: Region, preprocessor: Preprocessor, filters: Pair) -> Array:
-    result = np.empty((*values.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    unseen = ~preprocessor.observed
+def factors_and_series(
+    reader: Reader, preprocessor: Preprocessor, filters: Pair, cells: Pair
+) -> Pair:
+    """``filter_steps``, and from the same read the anomalies of the cells at these rows and columns.
+
+    Those are ``(member, time, cell)``, with NaN in gaps.
+    """
+    constants = preprocessor, filters, cells
+    runs = reader.read("factors", _factors, *constants, over="cells", whole_steps=True)
+    factors, series = join_runs(runs)
+    return factors, series
+
+
+def _factors(
+    values: Array, region: Region, preprocessor: Preprocessor, filters: Pair, cells: Pair
+) -> Pair:
+    factors = np.empty((*values.shape[:2], filters[0].shape[1], filters[1].shape[1]))
+    series = np.empty((*values.shape[:2], len(cells[0])))
     for member, local, steps, slab in region.slabs(screen(values)):
-        part = filters[0].T @ preprocessor.filled(slab, steps) @ filters[1]
-        part[np.all(np.isnan(slab) | unseen, axis=(1, 2))] = np.nan
-        result[member, local] = part
-    return result
+        anomalies = preprocessor.anomalies(slab, steps)
+        series[member, local] = anomalies[:, *cells]
+        is_empty = np.isnan(anomalies).all(axis=(1, 2))
+        factors[member, local] = filters[0].T @ preprocessor.fill(anomalies) @ filters[1]
+        factors[member, local][is_empty] = np.nan
+    return factors, series
 
 
 def anomaly_blocks(
@@ -200,7 +217,7 @@ def _block(
     values: Array, region: Region, preprocessor: Preprocessor, filters: Pair | None, dtype: type
 ) -> Pair:
     if filters:
-        factors = _factors(values, region, preprocessor, filters)
+        factors = _factors(values, region, preprocessor, filters, _NO_CELLS)[0]
     else:
         factors = np.empty((*screen(values).shape[:2], 0, 0))
     anomalies: Array = np.empty(values.shape, dtype)

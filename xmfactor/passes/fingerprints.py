@@ -29,12 +29,13 @@ class Fingerprints:
         if isinstance(values, np.ndarray):
             # Hashing in the order of memory saves a copy.
             self._axes = np.argsort(-np.abs(values.strides), kind="stable")
-            self._hashes = np.array(hash_of(values.transpose(self._axes)), np.uint64)
+            self._hashes = np.array(_hash(values.transpose(self._axes)), np.uint64)
         else:
             self._hashes = np.full(values.numblocks, _UNREAD, np.uint64)
 
-    def note(self, hashes: Iterable[tuple[Region, int]]) -> None:
-        """Keep the ``hash_of`` every chunk."""
+    def note(self, parts: Iterable[tuple[Region, list[tuple[Region, int]]]]) -> None:
+        """Keep the results of a read of every chunk with the task ``hashed``."""
+        hashes = (item for _, items in parts for item in items)
         in_order = sorted(hashes, key=lambda item: [(side.start, side.stop) for side in item[0]])
         self._hashes.flat = np.array([value for _, value in in_order], np.uint64)
 
@@ -48,7 +49,11 @@ class Fingerprints:
         return da.map_blocks(_check, values, hashes, chunks=values.chunks, meta=empty_like(values))
 
 
-def hash_of(values: Array) -> int:
+def hashed(values: Array, region: Region) -> list[tuple[Region, int]]:
+    return [(region, _hash(values))]
+
+
+def _hash(values: Array) -> int:
     """Of a four-dimensional array."""
     values, state = plain(values), xxhash.xxh3_64()
     length = max(1, _HASHED_AT_ONCE // max(values[0, :1].size, 1)) if values.size else 1
@@ -59,7 +64,7 @@ def hash_of(values: Array) -> int:
 
 
 def _check(values: Array, expected: Array) -> Array:
-    if expected.item() not in (_UNREAD, hash_of(values)):
+    if expected.item() not in (_UNREAD, _hash(values)):
         raise InputError(
             "The training data has changed since it was fitted, in place or on disk. The fit "
             "itself is unaffected. Fit again, or reconstruct data in the original units as "

@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xmfactor.numerics.types import Array
 from xmfactor.passes import caching, regions, scheduling
-from xmfactor.passes.fingerprints import Fingerprints, hash_of
+from xmfactor.passes.fingerprints import Fingerprints, hashed
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.regions import Chunks, Region, Values, plain
 from xmfactor.passes.scheduling import Key
@@ -76,15 +76,22 @@ class Reader:
         self.values, self.reads = caching.without_shared_work(values, self._local)
         self.is_kept = False
         self._unhashed: tuple[Fingerprints, da.Array] | None = None
+        self._riders: list[Any] = []
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
     def watch(self, fingerprints: Fingerprints) -> None:
-        """Have the next read of these chunks hash them too."""
+        """Have the next read of these very chunks hash them too."""
         if isinstance(self.values, da.Array):
             self._unhashed = fingerprints, self.values
+
+    def also(self, task: Callable[..., Any], *constants: object) -> Parts:
+        """A read over time that costs none of its own. The next ``read`` fills in the result."""
+        parts: Parts = []
+        self._riders.append((parts, task, constants))
+        return parts
 
     def keep(self) -> Reader:
         """Read the field into memory, ours or the workers', if it fits comfortably."""
@@ -141,16 +148,22 @@ class Reader:
         Returns:
             One result for each tile of cells, or for each run of steps.
         """
-        reads = [self.plan(task, *constants, over=over, merge=merge, whole_steps=whole_steps)]
-        unhashed = None if self._uses_bands(over, whole_steps) else self._unhashed
-        if unhashed:
-            hashing = _plan(unhashed[1], _hashes, (), "time", add, self._local)
-            reads.append(hashing._replace(sizes={}))
-        parts, *hashes = read_together(reads, self.progress, label)
-        if unhashed:
-            unhashed[0].note([value for _, tile in hashes[0] for value in tile])
-            self._unhashed = None
-        return parts
+        array, repeats = self._chunked(over, whole_steps)
+        self.reads += 0 if self.is_kept else repeats
+        reads = [_plan(array, task, constants, over, merge, self._local)]
+        takers: list[Callable[[Parts], None]] = []
+        while self._riders:
+            parts, *rider = self._riders.pop()
+            reads.append(_plan(array, *rider, "time", add, self._local)._replace(sizes={}))
+            takers.append(parts.extend)
+        if self._unhashed and not self._uses_bands(over, whole_steps):
+            (fingerprints, source), self._unhashed = self._unhashed, None
+            reads.append(_plan(source, hashed, (), over, add, self._local)._replace(sizes={}))
+            takers.append(fingerprints.note)
+        own, *others = read_together(reads, self.progress, label)
+        for take, parts in zip(takers, others, strict=True):
+            take(parts)
+        return own
 
     def plan(
         self,
@@ -321,7 +334,3 @@ def _store(values: Array, region: Region, whole: Array) -> None:
 
 def _labelled(values: Array, region: Region) -> Parts:
     return [(region, values)]
-
-
-def _hashes(values: Array, region: Region) -> list[tuple[Region, int]]:
-    return [(region, hash_of(values))]

@@ -204,7 +204,7 @@ def _residuals(
     rows, cols = loadings[0][region.rows].astype(dtype), loadings[1][region.cols].astype(dtype)
     linked = as_index(np.flatnonzero(request.follows[region.steps][1:]))
     weights = request.weights[:, region.steps].astype(dtype)
-    observed = ~np.isnan(preprocessor.levels[0][region.cells])
+    observed = preprocessor.observed[region.cells]
     patches, maps = _Patches(request.cells, region, observed, dtype), _Maps(request, region, dtype)
     sums, lacking = np.zeros((2, 2, *grid)), np.zeros((2, *grid), np.int32)
     means = np.zeros((n_members * weights.any(), len(weights), *grid), dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.cells.climatology import CellFit, Regressors, Tally, fit_cells, tally
+from xmfactor.cells.climatology import CellFit, Regressors, Tally, fit_cells, mean_level, tally
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.sampling import spread_indices
 from xmfactor.cells.screening import screen
@@ -102,7 +102,11 @@ def _inside(points: Array, box: tuple[slice, ...]) -> tuple[Array, Array]:
 def _fitted(tiles: Parts, n_seasons: int, precision: float, harmonics: int) -> CellFit:
     for index, (region, total) in enumerate(tiles):
         tiles[index] = region, fit_cells(total, n_seasons, precision, harmonics)
-    return CellFit(*join_tiles(tiles))
+    cells = CellFit(*join_tiles(tiles))
+    # A season that the whole record lacks is no gap in some cells. It takes each cell's mean.
+    if (lacking := np.isnan(cells.levels).all(axis=(1, 2))).any():
+        cells.levels[lacking] = mean_level(cells.levels)
+    return cells
 
 
 def resurvey(reader: Reader, preprocessor: Preprocessor, inverse_gain: Array) -> CellFit:
