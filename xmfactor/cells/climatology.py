@@ -237,8 +237,8 @@ def cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
 class Climatology:
     """The anomaly of a cell is ``(value - level - cycle - slope * elapsed) * gain``.
 
-    ``levels`` is NaN where a cell was never observed in that season. ``inverse_gain`` is zero in cells that
-    carry no weight, whose anomalies cannot be recovered.
+    ``levels`` is NaN where a cell was never observed in that season. ``inverse_gain`` is zero in
+    cells that carry no weight, whose anomalies cannot be recovered.
     """
 
     levels: Array

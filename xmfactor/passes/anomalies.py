@@ -177,7 +177,7 @@ def filter_steps(reader: Reader, preprocessor: Preprocessor, filters: Pair) -> A
 def factors_and_series(
     reader: Reader, preprocessor: Preprocessor, filters: Pair, cells: Pair
 ) -> Pair:
-    """``filter_steps``, and from the same read the anomalies of the cells at these rows and columns.
+    """``filter_steps``, and from the same read the anomalies at these rows and columns.
 
     Those are ``(member, time, cell)``, with NaN in gaps.
     """
