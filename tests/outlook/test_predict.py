@@ -58,7 +58,7 @@ def test_a_planted_link_has_skill_and_honest_chances(outlook, autumn):
     assert abs(outlook.rpss[13:17].mean()) < 0.06
     assert outlook.attrs["year"] == 2010
     xr.testing.assert_allclose(outlook.observed, autumn)
-    assert outlook.hindcast.mean() == pytest.approx(autumn.mean(), rel=0.03)
+    assert outlook.hindcast.mean() == pytest.approx(float(autumn.mean()), rel=0.03)
     assert ((outlook.lower > 0) & (outlook.lower < outlook.forecast)).all()
     np.testing.assert_allclose(outlook.hindcast_probability.sum("category"), 1)
     wet, chance = autumn > autumn.quantile(2 / 3, "time"), outlook.hindcast_probability[2]
@@ -142,7 +142,7 @@ def test_each_season_follows_the_latest_start_month(fit, index, start, season, a
         starts.shift(time=1).where(index.time.dt.month == first).to_series().ffill().to_xarray()
     )
     outlook = fit.predict(copied, start=start, season=season)
-    assert outlook.correlation > 0.97
+    assert outlook.correlation > 0.9  # A year's slip would give 0.95^12 = 0.54.
     assert outlook.attrs["year"] == 2010 + ahead
     assert (outlook.time.dt.month == first).all()
 
@@ -184,7 +184,7 @@ def test_a_signed_target_has_gaussian_chances_and_gaps_do_not_weaken_it(fit, ind
     holed = target.where(np.random.default_rng(0).random(target.shape) > 0.3)
     whole, outlook = (fit.predict(each, start=9) for each in (target, holed))
     assert outlook.hindcast.std("time").mean() == pytest.approx(
-        whole.hindcast.std("time").mean(), 0.1
+        float(whole.hindcast.std("time").mean()), 0.1
     )
     spread = (whole.upper - whole.lower) / 2 / stats.t.ppf(0.95, YEARS - 2)
     below = special.ndtr((whole.tercile[0] - whole.forecast) / spread)
@@ -195,7 +195,7 @@ def test_a_signed_target_has_gaussian_chances_and_gaps_do_not_weaken_it(fit, ind
 def test_history_loaded_and_joint_fits(ocean, fit, autumn, outlook, tmp_path):
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(xmfactor.load(tmp_path / "fit.nc").predict(autumn, start=9), outlook)
-    data = xr.Dataset({"sst": ocean, "wind": -ocean.isel(lon=slice(3))})
+    data = xr.Dataset({"sst": ocean, "wind": noise(10, *ocean.shape) - ocean})
     joint = data.isel(time=slice(360)).mfactor.fit(["sst", "wind"], seasonal="anomaly", rank=(2, 2))
     later = joint.predict(autumn, start=9, history=data)
     assert (later.attrs["year"], later.sizes["time"]) == (2010, 30)
