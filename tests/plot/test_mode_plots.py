@@ -59,6 +59,7 @@ def test_levels_are_a_profile_and_their_cycle_a_section():
     assert profile.yaxis_inverted()
     assert {"level [hPa]", "°C per s.d."} <= set(legible_texts(figure))
     assert "time in the cycle [months]" in legible_texts(fit.plot.oscillations())
+    assert line_of(fit.plot.forecast(2, at={"level": 32}).axes[0], "observed")
 
 
 def test_stations_are_points_in_one_piece_across_the_dateline():

@@ -112,6 +112,13 @@ def level_text(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
+def title_of(result: xr.Dataset) -> str:
+    """The ``title`` of a result, with its window and region if that leaves them out."""
+    title, window, region = (result.attrs.get(name, "") for name in ("title", "window", "region"))
+    title += f", area mean over {region}" * (region not in title)
+    return str(title + f", in means over {window} steps" * (int(window or 1) > 1))
+
+
 def steps_ahead(lead: object) -> str:
     return f"{lead} step{'' if lead == 1 else 's'} ahead"
 

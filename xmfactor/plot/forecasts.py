@@ -25,7 +25,7 @@ from xmfactor.plot.canvas import BLUE, WIDTH, Target
 from xmfactor.plot.factors import on_grid
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.outlooks import draw_chances, draw_terciles
-from xmfactor.plot.timeline import Timeline, ensemble_mean
+from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
 from xmfactor.report.durations import TimeUnit
 from xmfactor.time.codec import codec_of
 
@@ -127,7 +127,7 @@ def _title(part: Part, forecast: xr.Dataset) -> str:
     return f"Forecast of {state.frame.title}{layer}{means * (window > 1)}"
 
 
-def _windows(state: FitState, forecast: xr.Dataset, steps: Array) -> Array:
+def _windows(forecast: xr.Dataset, steps: Array) -> Array:
     """``(step, window)``: the steps of the mean that each of ``steps`` ends."""
     return steps[:, None] - np.arange(int(forecast.attrs.get("window", 1)))
 
@@ -147,7 +147,7 @@ def recent_past(
     known = time_plan.time_axis.step_numbers if source is None else source.step_numbers
     last = known[known < coming[0]].max(initial=known[0])
     first = last + 1 - max(_FEWEST_PAST, 3 * (coming[-1] - last))
-    span = _windows(state, forecast, np.array([first])).min(), coming[-1] + 1
+    span = _windows(forecast, np.array([first])).min(), coming[-1] + 1
     steps, values, label = _known_values(state, source, cells, span)
     if forecast.attrs.get("anomaly"):
         seen = time_plan.in_season(steps)
@@ -156,7 +156,7 @@ def recent_past(
     means = np.nansum(values * weights[cells], axis=(2, 3)) / np.where(shares, shares, np.nan)
     shown = steps[steps >= first]
     # A step that is not known has position -1, and so the NaN that is appended.
-    places = locate(_windows(state, forecast, shown), steps)
+    places = locate(_windows(forecast, shown), steps)
     return shown, np.pad(means, [(0, 0), (0, 1)], constant_values=np.nan)[:, places].mean(2), label
 
 
@@ -203,22 +203,23 @@ def _draw_series(
             np.hstack([start, _values(state, each, n, cell)]) for n in ("lower", "upper")
         )
         times, low, high = timeline.broken(steps, lower.min(axis=0), upper.max(axis=0))
-        name = f"{canvas.level_text(each.level)} interval" if "level" in each.attrs else "interval"
+        level = each.attrs.get("level")
+        name = f"{canvas.level_text(level)} interval" if level else "interval"
         name += "s of all members" * (len(mean) > 1)
         _draw_band(ax, times, low, high, 0.15 + 0.15 * index, name)
     if paths is not None:
         times, *lines = timeline.broken(steps, *np.vstack([np.hstack([start, p]) for p in paths]))
         drawn = ax.plot(times, np.transpose(lines), color=BLUE, lw=0.5, alpha=0.45, zorder=1.5)
-        canvas.pyplot().setp(drawn, marker="." if len(times) == 1 else "")
+        canvas.pyplot().setp(drawn, marker="." if isolated(lines[0]).any() else "", markersize=3)
         drawn[0].set_label("possible paths")
     _label_series(ax, state, bool(first.attrs.get("anomaly")))
 
 
 def _draw_band(ax: Axes, times: Array, low: Array, high: Array, alpha: float, label: str) -> None:
-    if len(times) > 1:
-        ax.fill_between(times, low, high, color=BLUE, alpha=alpha, linewidth=0, label=label)
-    else:
-        ax.plot(np.repeat(times, 2), [*low, *high], c=BLUE, alpha=alpha + 0.1, lw=5, label=label)
+    ax.fill_between(times, low, high, color=BLUE, alpha=alpha, linewidth=0, label=label)
+    # A band has no width at a step with no neighbour, which gets a bar instead.
+    if (alone := isolated(low)).any():
+        ax.vlines(times[alone], low[alone], high[alone], BLUE, alpha=alpha, linewidth=6)
 
 
 def _label_series(ax: Axes, state: FitState, anomaly: bool) -> None:
@@ -323,16 +324,16 @@ def _panels(
 def _draw_maps(
     axes: list[Axes], state: FitState, forecast: xr.Dataset, terciles: bool, cmap: Colours
 ) -> None:
-    frame, steps = state.frame, _step_numbers(state, forecast)
+    frame, windows = state.frame, _windows(forecast, _step_numbers(state, forecast))
     if terciles:
         _draw_tercile_maps(axes, state, forecast, cmap)
     else:
         values = ensemble_mean(_values(state, forecast, "forecast", {}))
-        values = values.reshape(len(steps), *frame.shape[2:])
+        values = values.reshape(len(windows), *frame.shape[2:])
         # A fit of seasonal differences knows no climatology to depart from.
         what = "forecast" if state.time_plan.pairs else "anomaly"
         if what == "anomaly" and not forecast.attrs.get("anomaly"):
-            values = values - [normal(state, w).mean(0) for w in _windows(state, forecast, steps)]
+            values = values - [normal(state, window).mean(axis=0) for window in windows]
         limits, diverging = (maps.centred(values), True)
         if what == "forecast":
             limits, diverging = maps.spanning(values)
@@ -341,8 +342,9 @@ def _draw_maps(
         )
         for ax, field in zip(axes, on_grid(state, values), strict=True):
             maps.draw_map(ax, field, label, maps.colour_map(cmap, frame, diverging), limits)
-    for ax, step, lead in zip(axes, steps, forecast[frame.own("lead")].values, strict=True):
-        canvas.entitle(ax, f"{Timeline.of(state).name(step)}, {canvas.steps_ahead(lead)}")
+    for ax, window, lead in zip(axes, windows, forecast[frame.own("lead")].values, strict=True):
+        when = " to ".join(map(Timeline.of(state).name, np.unique(window[[0, -1]])))
+        canvas.entitle(ax, f"{when}, {canvas.steps_ahead(lead)}")
 
 
 def _draw_tercile_maps(

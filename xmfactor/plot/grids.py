@@ -236,7 +236,7 @@ def label_axis(
     axis.set_inverted(not across and "positive" in attrs)
     (canvas.label_x if across else canvas.label_y)(ax, attrs.get("long_name", ""))
     ax.tick_params(along, labelsize="small")
-    bins = max(3, int(length / (0.55 if across else 0.3)))
+    bins = max(2 if length < 1.2 and across else 3, int(length / (0.55 if across else 0.3)))
     if has_labels(coordinate):
         labels = coordinate.values
         width = _LETTER * (max(map(len, labels)) + 1)
@@ -263,7 +263,7 @@ def degree_ticks(least: float, bins: int) -> Any:
     from matplotlib import ticker
 
     if least <= 0.5:
-        return ticker.MaxNLocator(bins - 1, steps=[1, 2, 5])
+        return ticker.MaxNLocator(max(bins - 1, 2), steps=[1, 2, 5])
     return ticker.MultipleLocator(next((step for step in _DEGREE_STEPS if step >= least), 180))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, check_choice, check_count, check_level
+from xmfactor.forecast.results import Bounds
 from xmfactor.model.area import Area, index_weights
 from xmfactor.model.joint import Joint, Part
 from xmfactor.model.joint_data import source_in
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Layers: TypeAlias = Hashable | Sequence[Hashable]
-Bounds: TypeAlias = tuple[float | None, float | None] | None
 
 _SHOWN_LAYERS = 3
 _PLUME_LEVELS = (0.9, 0.5)
@@ -271,10 +271,6 @@ class JointPlots:
 
     def _result(self, call: str, part: Part, *args: Any, **options: Any) -> xr.Dataset:
         """The part's share of ``fit.forecast`` or ``fit.ensemble``."""
-        if options.get("window") == 1:  # TEMP
-            del options["window"]
-        if not options.get("terciles", True):  # TEMP
-            del options["terciles"]
         if not isinstance(self, FitPlots):
             # A region or bounds that suit this variable may not suit the others.
             own = options.keys() & {"region", "bounds"}

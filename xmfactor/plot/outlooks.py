@@ -111,7 +111,7 @@ def outlook(
     category = own_name(chances.dims, "category")
     if chances.sizes.get(category) != len(CATEGORIES):
         raise InputError("An outlook is drawn from all three categories: do not select among them.")
-    colours, title = maps.colour_map(cmap, forecast), outlook.attrs.get("title", "")
+    colours, title = maps.colour_map(cmap, forecast), canvas.title_of(outlook)
     skill = outlook.get(own_name(outlook.data_vars, "rpss"))
     skilful = xr.ones_like(forecast, bool) if skill is None else (skill > 0) & ~_is_dry(outlook)
     if not (cells := _outlook_dims(forecast, "region" in outlook.attrs)):
@@ -180,13 +180,13 @@ def _shades(colours: Colormap, strengths: Array) -> list[Array]:
 
 def draw_chances(ax: Axes, chances: xr.DataArray, colours: Colormap, skilful: Any = True) -> None:
     """Stacked bars of arranged ``(category, y)``, which are faint where not ``skilful``."""
-    x, percents = grids.positions(chances.y), 100 * chances.values
-    width, bottoms = 0.8 * np.diff(grids.edges(chances.y)).min(), percents.cumsum(0) - percents
+    x, percents = np.arange(chances.y.size), 100 * chances.values
+    bottoms = percents.cumsum(axis=0) - percents
     shades, strength = _shades(colours, np.array([0.45])), np.where(skilful, 1, 0.3)
     for name, heights, bottom, shade in zip(CATEGORIES, percents, bottoms, shades, strict=True):
         faces = np.tile(shade, (len(x), 1))
         faces[:, 3] = strength
-        bars = ax.bar(x, heights, width, bottom, color=faces)
+        bars = ax.bar(x, heights, 0.8, bottom, color=faces)
         ax.fill_between([], [], color=shade, linewidth=0, label=name)
         if len(x) <= _MOST_ANNOTATED:
             texts = [f"{height:.0f}" if height >= 8 else "" for height in heights]
@@ -194,7 +194,8 @@ def draw_chances(ax: Axes, chances: xr.DataArray, colours: Colormap, skilful: An
     for third in (100 / 3, 200 / 3):
         ax.axhline(third, color="0.6", linewidth=0.6, linestyle=":", zorder=0)
     canvas.open_frame(ax)
-    grids.label_axis(ax, "x", chances.y)
+    labels = [grids.label_text(value) for value in chances.y.values]
+    grids.label_axis(ax, "x", xr.DataArray(labels, attrs=chances.y.attrs))
     ax.set(ylim=(0, 100), yticks=[0, 33, 67, 100], ylabel="chance [%]")
     note = None if np.all(skilful) else "faint: no skill"
     options = {"title": note, "title_fontsize": "small", "reverse": True}
@@ -228,13 +229,17 @@ def _by_panel(field: xr.DataArray, dims: Sequence[Hashable]) -> tuple[xr.DataArr
             f"This would take {count} panels, for {others}. Select from 1 to {_MOST_PANELS} of "
             "them with .sel() or .isel()."
         )
+    field = field.assign_coords({dim: field[dim] for dim in others})
     each = [field.isel(dict(zip(others, at, strict=True))) for at in np.ndindex(*others.values())]
-    selected = [n for n in ("lag", "mode", "lead") if n in field.coords and not field[n].ndim]
-    titles = [
-        ", ".join(
-            f"{name} {grids.label_text(one[name].values[()])}" for name in [*others, *selected]
-        )
-        for one in each
-    ]
+    # A result that was selected says so, and a forecast's steps say how far ahead they are.
+    known = [n for n in ("lag", "mode", "lead") if n in each[0].coords and not each[0][n].ndim]
+    names = dict.fromkeys([*others, *known])
+    titles = [", ".join(_label(one[name]) for name in names) for one in each]
     joined = xr.Variable.concat([one.variable for one in each], "  ")
     return xr.DataArray(joined, each[0].coords, attrs=field.attrs), titles
+
+
+def _label(coordinate: xr.DataArray) -> str:
+    """A scalar coordinate in words, such as "mode 1". A date speaks for itself."""
+    text = grids.label_text(coordinate.values[()])
+    return text if coordinate.dtype.kind == "M" else f"{coordinate.name} {text}"

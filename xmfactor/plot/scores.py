@@ -63,7 +63,7 @@ def backtest(
     result = _of_one_field(result)
     table = _score(result, metric)
     models, steps = (table[dim].values for dim in table.dims)
-    (panel,) = canvas.panels(ax, 1, 1, (6.5, 3.4), _title(result))
+    (panel,) = canvas.panels(ax, 1, 1, (6.5, 3.4), canvas.title_of(result))
     colours = cycle(_METHOD_COLOURS)
     for model, scores in zip(models, table.values, strict=True):
         (line,) = panel.plot(steps, scores, label=canvas.plain(_name(result, model)), ms=4.5)
@@ -118,7 +118,7 @@ def skill_map(
     scores = _score(result, f"{metric}_map")
     model, step = _label(scores, 0, model), _label(scores, 1, step)
     field = grids.arrange(scores.loc[model, step], scores.dims[2:])
-    (panel,) = maps.map_panels(ax, field, projection, 1, _title(result))
+    (panel,) = maps.map_panels(ax, field, projection, 1, canvas.title_of(result))
     # Skill has no lower bound, and one bad cell must not wash out the rest.
     limit = min(maps.centred(field)[1], 1.0)
     maps.draw_map(panel, field, metric.replace("rpss", "RPSS"), colours, (-limit, limit))
@@ -155,7 +155,7 @@ def reliability(
     enough = np.where(total >= _FEWEST_IN_A_BIN, total, np.nan)
     chances, outcomes = ((counts * each).sum(axis=0) / enough for each in (chances, outcomes))
     if ax is None:
-        figure = canvas.new_figure(4.6, 5.4, _title(result))
+        figure = canvas.new_figure(4.6, 5.4, canvas.title_of(result))
         axes = list(figure.subplots(2, height_ratios=(4, 1)))
     curves, bars = axes if ax is None else canvas.given_panels(ax, 2)
     curves.plot([0, 1], [0, 1], color="0.75", linewidth=0.8)
@@ -180,11 +180,6 @@ def _of_one_field(result: object) -> xr.Dataset:
     if (layers := result.attrs.get("layer_dim")) in result.dims:
         raise InputError(f"This is a backtest of layers. Pass one: result.isel({{{layers!r}: 0}}).")
     return result
-
-
-def _title(result: xr.Dataset) -> str:
-    window = result.attrs.get("window", 1)
-    return f"{result.attrs.get('title', '')}{f', means of {window} steps' * (int(window) > 1)}"
 
 
 def _name(result: xr.Dataset, model: object) -> str:

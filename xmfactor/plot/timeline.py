@@ -95,11 +95,9 @@ class Timeline:
 
     def _line(self, ax: Axes, step_numbers: Array, values: Array, style: dict[str, Any]) -> None:
         times, values = self.broken(step_numbers, values)
-        known = np.pad(np.isfinite(values), 1)
         # A line of one point would not be seen. A short series with gaps has all its points shown.
-        marked = known[1:-1] & ~known[:-2] & ~known[2:]
-        if len(step_numbers) < len(times) <= _FEW_STEPS:
-            marked = known[1:-1]
+        is_short = len(step_numbers) < len(times) <= _FEW_STEPS
+        marked = np.isfinite(values) if is_short else isolated(values)
         if marked.any() and "marker" not in style:
             style = {**style, "marker": "o", "markersize": 3, "markevery": marked.tolist()}
         ax.plot(times, values, **style)
@@ -148,6 +146,12 @@ def _seasons(step_numbers: Array) -> list[Array]:
     if len(starts) < _MANY_STRETCHES or len(step_numbers) > _SPARSE * np.ptp(step_numbers):
         return []
     return np.split(np.arange(len(step_numbers)), starts)
+
+
+def isolated(values: Array) -> Array:
+    """Which values have NaN, or the end of the series, on both sides."""
+    known = np.pad(np.isfinite(values), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
 
 
 def ensemble_mean(runs: Array) -> Array:
