@@ -16,6 +16,7 @@ from xmfactor.plot import canvas, grids, maps
 from xmfactor.plot.canvas import BLUE, ORANGE, WIDTH, Target
 from xmfactor.plot.factors import maps_beside_series, subject
 from xmfactor.plot.timeline import Timeline
+from xmfactor.prepare.layers import layer_of
 from xmfactor.report.durations import TimeUnit
 from xmfactor.report.findings import percent
 
@@ -47,11 +48,8 @@ def part_of(result: xr.Dataset | xr.DataTree, part: Part) -> xr.Dataset:
     """One variable and layer of a joint fit's result. A single fit's result is its own part."""
     if not isinstance(result, xr.DataTree):
         return result
-    variable = part.variable
-    dataset = result.children[variable.name].to_dataset()
-    if variable.layer_dim is None:
-        return dataset
-    return dataset.isel({variable.layer_dim: variable.position(part.layer)})
+    dataset, dim = result.children[part.variable.name].to_dataset(), part.variable.layer_dim
+    return dataset if dim is None else layer_of(dataset, dim, part.layer)
 
 
 def patterns_of(result: xr.Dataset | xr.DataTree, part: Part, cmap: Any) -> Patterns:
