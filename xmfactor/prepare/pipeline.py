@@ -10,6 +10,7 @@ from xmfactor.cells.climatology import CellFit, Climatology
 from xmfactor.cells.gaps import GapFiller, learn_filler
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.sampling import spread_out
+from xmfactor.cells.screening import NoCellsError
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
@@ -62,7 +63,7 @@ def prepare(
     found = survey(reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing)
     valid, observed = found.counts > 0, found.cells.n > 0
     if not valid.any():
-        raise InputError("The field is all NaN. Check the selection and the mask that made it.")
+        raise NoCellsError("The field is all NaN. Check the selection and the mask that made it.")
     if valid[*wanted.T].mean() < 0.5:
         wanted = _spread(valid, reader.shape)
         found = survey(
