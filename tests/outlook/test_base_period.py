@@ -18,7 +18,7 @@ def warming(steps=360, freq="MS", start="1981", members=()):
     shocks = rng.standard_normal((steps, *members, 5, 6)) + rng.standard_normal(
         (steps, *members, 1, 1)
     )
-    cycle = np.cos(2 * np.pi * time.dayofyear.values / 365.25)
+    cycle = np.cos(2 * np.pi * time.day_of_year.values / 365.25)
     values = signal.lfilter([1], [1, -0.6], shocks, axis=0).T * (1 + 0.4 * cycle)
     values = (values + 280 + 5 * cycle + np.linspace(0, 6, steps)).T
     dims = ("time", *["member"] * len(members), "lat", "lon")
