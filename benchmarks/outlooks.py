@@ -157,9 +157,8 @@ def plume_table(folder: Path) -> None:
         ours.append(index.forecast.values[2:])
     plume["xmfactor"] = plume.observed.dims, ours
     seasons = plume.sel(lead=[1, 4, 7, 9])
-    print(
-        f"{plume.time.size} starts\n| correlation at season | 1 | 4 | 7 | 9 |\n|---|---|---|---|---|"
-    )
+    print(f"{plume.time.size} starts")
+    print("| correlation at season | 1 | 4 | 7 | 9 |\n|---|---|---|---|---|")
     for name in ("xmfactor", "statistical", "dynamical"):
         print(table_row(name, xr.corr(seasons[name], seasons.observed, "time").values, 2))
 

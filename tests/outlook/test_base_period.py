@@ -68,7 +68,7 @@ def test_a_base_period_costs_no_read_and_leaves_the_model_alone(monkeypatch):
 
 
 def shares(state, values, window, weights=None):
-    """How often the means of ``window`` steps fall in each category, by calendar month."""
+    """How often the means of ``window`` steps fall below and above the edges, by calendar month."""
     last = np.arange(12, len(values))
     means = values[last[:, None] - np.arange(window)].mean(axis=1)
     windows = np.arange(12, 24)[:, None] + np.arange(1 - window, 1)
@@ -78,7 +78,7 @@ def shares(state, values, window, weights=None):
         edges = base_period.index_tercile_edges(state, windows, weights)
         means = np.tensordot(means, weights)
     outcome = base_period.tercile_outcome(means, edges[:, last % 12])
-    return outcome.reshape(3, len(last) // 12, 12, -1).mean(axis=(1, 3))
+    return outcome[::2].reshape(2, len(last) // 12, 12, -1).mean(axis=(1, 3))
 
 
 @pytest.mark.parametrize("options", [{}, {"detrend": True}, {"base": ("1921", "1980")}])
