@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -15,21 +15,21 @@ import xarray as xr
 from xmfactor.api.joint_forecasts import JointForecasts
 from xmfactor.api.joint_parts import by_variable, check_variables, tree
 from xmfactor.api.result import FactorFit
-from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, naming
-from xmfactor.model import transform
+from xmfactor.errors import InputError, InputTypeError, check_choice, check_count
+from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.joint_data import JointData, sources_in
+from xmfactor.model.regression import with_joint_sums, without_joint_sums
 from xmfactor.model.source import Source
 from xmfactor.modes import labelled
 from xmfactor.modes.analysis import Analysis
-from xmfactor.modes.labelled import Labeller
 from xmfactor.modes.ordering import ORDERS, Order
-from xmfactor.modes.space import JointSpace
 from xmfactor.numerics.types import Array
 from xmfactor.plot import JointPlots
+from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.layers import Key, check_name
-from xmfactor.report.joint import html_repr, summarize
-from xmfactor.report.summary import Summary
+from xmfactor.report.html import html_repr
+from xmfactor.report.summary import Summary, summarize
 from xmfactor.storage import saved_joint
 from xmfactor.storage.files import check_target
 
@@ -51,12 +51,12 @@ class JointFit(JointForecasts):
     @cached_property
     def _fits(self) -> dict[Key, FactorFit]:
         pairs = zip(self.joint.parts, self.sources, strict=True)
-        return {part.key: FactorFit(part.state, source) for part, source in pairs}
+        return {p.key: FactorFit(without_joint_sums(p.state), source) for p, source in pairs}
 
     @cached_property
     def analysis(self) -> Analysis:
         """Modes and oscillations as plain arrays, for the package's own layers."""
-        return Analysis(JointSpace(self.joint).components())
+        return Analysis(self.joint)
 
     @property
     def plot(self) -> JointPlots:
@@ -66,31 +66,36 @@ class JointFit(JointForecasts):
     def modes(
         self, n: int | None = None, *, by: Order = "predictability", data: JointData | None = None
     ) -> xr.DataTree:
-        """The modes of all the variables together, with the arguments of ``FactorFit.modes``.
+        """The modes of all the variables together.
 
-        The root has ``series`` and the modes' other properties. Each child has its variable's
-        ``pattern``, in that variable's own units. ``data`` is a Dataset with every variable, or a
-        dict of each one's data.
+        Args:
+            n: As for ``FactorFit.modes``.
+            by: As for ``FactorFit.modes``.
+            data: Other raw data, whose series replace those of the training data: a Dataset with
+                every variable, or a dict of each one's data.
+
+        Returns:
+            At the root, ``series`` and the modes' other properties. In each child, its variable's
+            ``pattern``: its regression on the series over the common steps, in its own units.
         """
         check_choice("by", by, ORDERS)
-        modes = self.analysis.modes(by, None if n is None else check_count("n", n))
-        label, values = self._joined(data)
-        series = self.analysis.components.apply(modes.combination, values)
-        history = f"xmfactor: {self.joint.history}.modes(by={by!r})"
-        root = label.dataset(labelled.mode_variables(label, modes, series), by=by, history=history)
-        return tree(root, self._patterns(modes.combination.patterns, "mode"))
+        analysis = self.analysis
+        modes = analysis.modes(by, None if n is None else check_count("n", n))
+        root = labelled.modes_dataset(analysis, modes, *self._factors_of(data), self.joint.history)
+        return self._with_patterns(root, partial(labelled.mode_patterns, analysis, modes))
 
     def oscillations(self, *, data: JointData | None = None) -> xr.DataTree:
         """The cycles of all the variables together, as in ``FactorFit.oscillations``.
 
-        The root has ``period``, ``amplitude``, ``phase`` and so on, and each child a ``pattern``.
+        Args:
+            data: As for ``modes``.
+
+        Returns:
+            At the root, ``period``, ``amplitude``, ``phase`` and so on. In each child, ``pattern``.
         """
-        label, values = self._joined(data)
-        root = label.dataset(
-            labelled.oscillation_variables(label, self.analysis, values),
-            history=f"xmfactor: {self.joint.history}.oscillations()",
-        )
-        return tree(root, self._patterns(self.analysis.stage_patterns, "oscillation stage"))
+        analysis = self.analysis
+        root = labelled.oscillations_dataset(analysis, *self._factors_of(data), self.joint.history)
+        return self._with_patterns(root, partial(labelled.oscillation_patterns, analysis))
 
     def summary(self) -> Summary:
         """What was found, and in which parts, as text."""
@@ -110,31 +115,21 @@ class JointFit(JointForecasts):
     def _repr_html_(self) -> str:
         return html_repr(self.joint, self.analysis)
 
-    def _joined(self, data: JointData | None) -> tuple[Labeller, Array]:
-        """The labels and the ``(member, time, series)`` values of ``data``, or of the fits."""
-        joint, space = self.joint, JointSpace(self.joint)
-        if data is None:
-            factors = [part.state.arrays["factors"] for part in joint.parts]
-            return Labeller(joint.frame), space.joined(factors, joint.steps)
-        sources, frames, step_numbers, factors = sources_in(data, joint), [], [], []
-        for part, source in zip(joint.parts, sources, strict=True):
-            with naming(part.name):
-                field, own = transform.modelled_series(part.state, source)
-                factors.append(transform.factors_of(part.state, field, own))
-            frames.append(field.frame)
-            step_numbers.append(own)
-        steps = joint.common(step_numbers)
-        if not len(steps[0]):
-            raise InputError("The variables of the new data have no step in common.")
-        return Labeller(joint.shared_labels(frames[0].at(steps[0]))), space.joined(factors, steps)
+    def _factors_of(self, data: JointData | None) -> tuple[Frame, list[Array]]:
+        """The common steps and the parts' factors there, of ``data`` or of the fits."""
+        common = common_factors(self.joint, None if data is None else sources_in(data, self.joint))
+        return self.joint.shared_labels(common.frame), common.factors
 
-    def _patterns(self, vectors: Array, roles: str) -> dict[str, xr.Dataset]:
-        joint, results = self.joint, []
-        for part, own in zip(joint.parts, JointSpace(joint).split(vectors), strict=True):
-            label = Labeller(joint.beside_others(part.state.frame))
-            pattern = labelled.pattern_variable(label, part.state, own, roles)
-            results.append(Labeller(part.state.frame).dataset({"pattern": pattern}))
-        return by_variable(joint, results)
+    def _with_patterns(
+        self, root: xr.Dataset, pattern: Callable[[int, Frame], xr.DataArray]
+    ) -> xr.DataTree:
+        """``root``, and a child for each variable with the ``pattern`` of each of its parts."""
+        frames = [part.state.frame for part in self.joint.parts]
+        results = [
+            xr.Dataset({frame.own("pattern"): pattern(index, self.joint.beside_others(frame))})
+            for index, frame in enumerate(frames)
+        ]
+        return tree(root, by_variable(self.joint, results))
 
 
 def combine(
@@ -145,13 +140,18 @@ def combine(
     """Join the factors of several fits, for their shared modes, oscillations and forecasts.
 
     The fits may differ in grid, units and options. They need the same calendar, time step and
-    members, and share the steps that they have in common. No data is read.
+    members, and share the steps that they have in common. Each fit's data is read once more, for
+    its maps of the joint modes. A loaded fit has no data, and the maps are then confined to each
+    fit's loadings, as the summary says.
 
     Args:
         fits: The fits by name, or a list of fits of variables that have names. A ``JointFit``
             brings its layers, or all of its variables.
         weights: How much each named variable's variance counts. By default each counts 1,
             whatever its units and the size of its grid.
+
+    Returns:
+        A ``JointFit`` with a variable for each name.
 
     Examples:
         >>> import xmfactor
@@ -174,7 +174,7 @@ def combine(
         )
     given = _checked_weights(weights, names)
     weighted = tuple(replace(each, weight=given.get(each.name, each.weight)) for each in variables)
-    return JointFit(Joint(weighted), tuple(sources))
+    return JointFit(with_joint_sums(Joint(weighted), sources), tuple(sources))
 
 
 def _named(fits: Any) -> list[tuple[Any, Any]]:

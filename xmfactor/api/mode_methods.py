@@ -9,15 +9,13 @@ import xarray as xr
 
 from xmfactor.api.holder import Holder
 from xmfactor.errors import InputError, check_choice, check_count
-from xmfactor.model import transform
+from xmfactor.model.components import common_factors
 from xmfactor.model.loadings import patterns
 from xmfactor.model.source import Source
 from xmfactor.modes import labelled
 from xmfactor.modes.analysis import Analysis
 from xmfactor.modes.ordering import ORDERS, Order
-from xmfactor.modes.space import FactorSpace
 from xmfactor.numerics.types import Array
-from xmfactor.passes import lazy
 from xmfactor.prepare.labels import Frame
 
 
@@ -25,7 +23,7 @@ class ModeMethods(Holder):
     @property
     def analysis(self) -> Analysis:
         """Modes and oscillations as plain arrays. Like ``state``, for the package's own layers."""
-        return self._cached(Analysis, lambda: Analysis(FactorSpace(self.state).components()))
+        return self._cached(Analysis, lambda: Analysis(self.joint))
 
     def patterns(self) -> xr.DataArray:
         """Each factor's map, in input units per standard deviation of it. NaN where masked."""
@@ -38,9 +36,10 @@ class ModeMethods(Holder):
         by: Order = "predictability",
         data: xr.Dataset | xr.DataArray | None = None,
     ) -> xr.Dataset:
-        """The field's modes: uncorrelated combinations of the factors, with maps of any shape.
+        """The field's modes: uncorrelated combinations of the factors, and their maps.
 
-        They come from the factors alone, so no data is read, and a loaded fit gives the same.
+        Each map is the regression of the whole field's anomalies on the mode's series. No data is
+        read, and a loaded fit gives the same.
 
         Args:
             n: How many. By default as many as can be forecast on held-out steps, and at least
@@ -55,22 +54,16 @@ class ModeMethods(Holder):
             Along ``mode``: ``pattern``, in the input's units per standard deviation; ``series``,
             of variance 1 over the training steps; ``explained_variance_ratio``, in shares that
             do not overlap; ``skill`` at each ``lead``, on held-out steps, from 0 for climatology
-            to 1; ``timescale``, in steps; and ``reproducibility``, from 0 to 1.
+            to 1; ``predictable_for`` and ``timescale``, in steps; and ``reproducibility`` and
+            ``trend_fraction``, from 0 to 1. A ``comment`` attribute names any maps that are
+            confined to the fit's loadings, as those of a fit saved by xmfactor 0.2 are.
         """
         check_choice("by", by, ORDERS)
         modes = self.analysis.modes(by, None if n is None else check_count("n", n))
-        frame, factors = self._flat_factors(data)
-        label = labelled.Labeller(frame)
-        series = self.analysis.components.apply(modes.combination, factors)
-        own = labelled.Labeller(self.state.frame)
-        variables = {
-            "pattern": labelled.pattern_variable(
-                own, self.state, modes.combination.patterns, "mode"
-            ),
-            **labelled.mode_variables(label, modes, series),
-        }
-        history = f"xmfactor: {self.state.history}.modes(by={by!r})"
-        return label.dataset(variables, by=by, history=history)
+        frame, factors = self._factors_of(data)
+        shared = labelled.modes_dataset(self.analysis, modes, frame, factors, self.state.history)
+        pattern = labelled.mode_patterns(self.analysis, modes, 0, self.state.frame)
+        return _with_pattern(shared, pattern, frame)
 
     def mode_field(
         self,
@@ -85,24 +78,25 @@ class ModeMethods(Holder):
             modes: The label of one mode, such as 1, or several, such as ``[1, 3]``.
             by: As for ``modes``.
             data: As for ``modes``.
+
+        Returns:
+            An array like the input, in its units.
         """
         check_choice("by", by, ORDERS)
-        labels = sorted({check_count("modes", n) for n in np.ravel(np.array(modes, object))})
+        # A long range is refused at its first label that is too large, and never listed.
+        given = modes if isinstance(modes, range) else np.ravel(np.array(modes, object))
+        labels = sorted({self.analysis.check_available(check_count("modes", n)) for n in given})
         if not labels:
             raise InputError("modes is empty. Give the label of at least one, such as [1].")
-        state, chosen = self.state, np.array(labels) - 1
-        found = self.analysis.modes(by, labels[-1]).combination
-        frame, factors = self._flat_factors(data)
-        part = self.analysis.components.apply(found, factors)[..., chosen] @ found.patterns[chosen]
-        part = part.reshape(*part.shape[:2], *state.rank)
-        values = transform.synthesize(state, part, None, lazy.chunks_of(None, frame.shape))
-        name = f"mode{'s' * (len(labels) > 1)} {', '.join(map(str, labels))} of {frame.title}"
-        return frame.field(values, name, f"{state.history}.mode_field({labels}, by={by!r})", True)
+        found = self.analysis.modes(by, labels[-1])
+        frame, factors = self._factors_of(data)
+        return labelled.mode_field(self.analysis, found, labels, frame, factors)
 
     def oscillations(self, *, data: xr.Dataset | xr.DataArray | None = None) -> xr.Dataset:
         """The cycles in which one pattern turns into another, if any stand out from red noise.
 
-        They come from the factors alone, so no data is read, and a loaded fit gives the same.
+        Each map is the regression of the whole field's anomalies on one of the cycle's two series.
+        No data is read, and a loaded fit gives the same.
 
         Args:
             data: Other raw data on the same grid, whose amplitude and phase replace those of the
@@ -115,20 +109,22 @@ class ModeMethods(Holder):
             ``amplitude``; and ``phase``, in radians, which rises with time. The oscillation's
             field is amplitude * (cos(phase) * first pattern + sin(phase) * second pattern).
         """
-        frame, factors = self._flat_factors(data)
-        label, own = labelled.Labeller(frame), labelled.Labeller(self.state.frame)
-        stages = self.analysis.stage_patterns
-        variables = {
-            **labelled.oscillation_variables(label, self.analysis, factors),
-            "pattern": labelled.pattern_variable(own, self.state, stages, "oscillation stage"),
-        }
-        return label.dataset(variables, history=f"xmfactor: {self.state.history}.oscillations()")
+        analysis, state = self.analysis, self.state
+        frame, factors = self._factors_of(data)
+        shared = labelled.oscillations_dataset(analysis, frame, factors, state.history)
+        return _with_pattern(shared, labelled.oscillation_patterns(analysis, 0, state.frame), frame)
 
-    def _flat_factors(self, data: xr.Dataset | xr.DataArray | None) -> tuple[Frame, Array]:
-        """The labels and the ``(member, time, factor)`` values of ``data``, or of the record."""
-        state = self.state
-        frame, factors = state.frame, state.arrays["factors"]
-        if data is not None:
-            field, step_numbers = transform.modelled_series(state, Source.like(data, state))
-            frame, factors = field.frame, transform.factors_of(state, field, step_numbers)
-        return frame, factors.reshape(*factors.shape[:2], state.rank[0] * state.rank[1])
+    def _factors_of(self, data: xr.Dataset | xr.DataArray | None) -> tuple[Frame, list[Array]]:
+        """The labels and the factors of ``data``, or the fit's own."""
+        common = common_factors(
+            self.joint, None if data is None else [Source.like(data, self.state)]
+        )
+        return common.frame, common.factors
+
+
+def _with_pattern(shared: xr.Dataset, pattern: xr.DataArray, frame: Frame) -> xr.Dataset:
+    """Where the series are of other data, its labels win, as for another ensemble member."""
+    pattern = pattern.drop_vars([name for name in pattern.coords if name in shared.coords])
+    return xr.Dataset(
+        {frame.own("pattern"): pattern, **shared.data_vars}, shared.coords, shared.attrs
+    )

@@ -1,4 +1,4 @@
-"""Turning a solution into the arrays and settings of a record."""
+"""The last read of a fit, and the arrays and settings of its ``FitState``."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from xmfactor.estimate.rank.trail import PathStep
 from xmfactor.estimate.solvers import Solution, SolverPlan
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.model.carryover import compare, residual_memory
+from xmfactor.model.joint import Joint
+from xmfactor.model.regression import RegressionRead
 from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases
 from xmfactor.numerics.types import SIDES, Array, Pair
@@ -32,24 +34,25 @@ def assemble(
     standardize: bool,
     weights: str | None,
 ) -> FitState:
-    preprocessor, loadings, choice = (
-        field.preprocessor,
-        solution.on_grid(solution.pair),
-        solution.loadings.choice,
-    )
-    unit = preprocessor.recipe.unit
-    factors = np.full((*field.valid.shape, *choice.rank), np.nan)
+    """Read the field beside the solution, and gather all that a fit holds.
+
+    Args:
+        frame: The labels of the input.
+        time_plan: Its steps, and what was removed along them.
+        climatology: What was removed from each cell, and its weight.
+        field: The anomalies that were fitted.
+        solution: The loadings and factors.
+        options: Those of the fit.
+        plan: How the solver read the field.
+        standardize: Whether the cells were divided by their standard deviations.
+        weights: "coslat", "given" or None.
+    """
+    preprocessor, loadings = field.preprocessor, solution.on_grid(solution.pair)
+    unit = preprocessor.unit
+    factors = np.full((*field.valid.shape, *solution.loadings.choice.rank), np.nan)
     factors[field.valid] = solution.factors
-    # The read comes first, as on a large grid it needs the room that the other arrays take.
-    sums = compare(field.reader, preprocessor.recipe, loadings, factors, time_plan)
-    saved, seen = field.total - sums.squares.sum(), np.maximum(sums.counts[0], 1)
-    arrays = residual_memory(sums, unit)
-    del sums
-    # A cell with gaps has its loadings from fewer steps.
-    variance = (arrays["residual_deviation"] / unit) ** 2 * field.shape[0] / seen
-    arrays |= {
+    arrays = {
         **_sided("@_loadings", loadings),
-        **_sided("@_filter", solution.on_grid(solution.denoising.filters)),
         "factors": factors * unit,
         "cell_level": climatology.levels,
         "cell_gain": climatology.gain,
@@ -57,16 +60,43 @@ def assemble(
         **({} if climatology.slope is None else {"cell_trend": climatology.slope}),
         **({} if climatology.cycle is None else {"cell_cycle": climatology.cycle}),
         "step_has_data": np.asarray(field.valid.any(axis=0), np.int8),
+    }
+    settings = _settings(time_plan, field, solution, options, standardize, weights)
+    state = FitState(frame, settings, arrays)
+
+    # The read comes early, as on a large grid it needs the room that the other arrays take.
+    regression = RegressionRead(Joint.single(state))
+    sums = compare(field.reader, preprocessor, loadings, factors, time_plan, regression.sums(0))
+    explained, seen = 1 - sums.squares.sum() / field.total, np.maximum(sums.counts[0], 1)
+    arrays = regression.arrays(0, list(sums.extras.values()), unit) | residual_memory(sums, unit)
+    del sums
+
+    # A cell with gaps has its loadings from fewer steps.
+    variance = (arrays["residual_deviation"] / unit) ** 2 * field.shape[0] / seen
+    filler = preprocessor.filler or _spare_filler(solution, field)
+    arrays |= {
+        **_sided("@_filter", solution.on_grid(solution.denoising.filters)),
+        **_sided("fill_@_basis", filler.bases),
+        "fill_ridge": filler.ridge,
+        "explained_variance_ratio": shared_out(
+            explained, loadings, solution.factors, climatology.observed
+        ),
         **_errors(solution, options, variance, arrays["residual_persistence"]),
         **_diagnostics(solution, options, unit),
     }
-    arrays["explained_variance_ratio"] = shared_out(
-        saved / field.total, loadings, solution.factors, climatology.observed
-    )
-    filler = preprocessor.filler or _spare_filler(solution, field)
-    arrays |= {**_sided("fill_@_basis", filler.bases), "fill_ridge": filler.ridge}
-    basis = solution.loadings.basis
-    settings = Settings(
+    return state.updated(arrays, reads=1 if plan.held else field.reader.reads)
+
+
+def _settings(
+    time_plan: TimePlan,
+    field: Anomalies,
+    solution: Solution,
+    options: Options,
+    standardize: bool,
+    weights: str | None,
+) -> Settings:
+    basis, choice = solution.loadings.basis, solution.loadings.choice
+    return Settings(
         method=options.method,
         lags=field.lags.order,
         seasonal=time_plan.seasonal,
@@ -75,7 +105,7 @@ def assemble(
         time_rules=time_plan.time_axis.rules,
         standardize=bool(standardize),
         weights=weights,
-        gaps=preprocessor.gaps,
+        gaps=field.preprocessor.gaps,
         rank_rule=choice.rule,
         rank_reason=choice.reason,
         initial_rank=choice.initial or choice.rank,
@@ -87,11 +117,10 @@ def assemble(
         loadings_from="balanced" if solution.loadings.balance else options.method,
         rotation=None,
         solver=solution.solver,
-        reads=1 if plan.held else field.reader.reads,
+        reads=field.reader.reads,
         converged=bool(basis.converged and solution.settled),
         iterations=len(basis.changes),
     )
-    return FitState(frame, settings, arrays)
 
 
 def _sided(name: str, pair: Pair) -> dict[str, Array]:

@@ -1,93 +1,161 @@
-"""Modes and oscillations as Datasets.
+"""Modes and oscillations as xarray objects.
 
-What belongs to the series is labelled apart from the patterns, which belong to one field.
+The series and their statistics belong to the whole fit, and are labelled by the frame of their
+steps. A pattern belongs to one part, and is labelled by that part's frame.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis, Modes
 from xmfactor.modes.frequency import COVERAGE
-from xmfactor.modes.space import FactorSpace
+from xmfactor.modes.validation import USEFUL_SKILL
 from xmfactor.numerics.types import Array
+from xmfactor.passes import lazy
+from xmfactor.passes.regions import Region
 from xmfactor.prepare.labels import Frame
 
 _SHARE = "share of the anomaly variance explained"
+_STEPS = ", in time steps"
+NO_REGRESSION = (
+    "The maps are confined to the fit's row and column loadings, and are not regressions of the "
+    "whole field, because the fit was saved by an older xmfactor or combined without its data. "
+    "Fit the data again for the true maps, or regress it on the series with .mfactor.regress()."
+)
+
+
+def modes_dataset(
+    analysis: Analysis, modes: Modes, frame: Frame, factors: list[Array], history: str
+) -> xr.Dataset:
+    """All but the patterns, with the series of ``factors``, whose steps ``frame`` labels."""
+    series = analysis.series(modes.weights, factors)
+    useful = f"lead up to which the skill is at least {USEFUL_SKILL}{_STEPS}"
+    halves = "pattern correlation between the halves of the record"
+    trend = "share of the series' variance in a linear trend"
+    table = {
+        "series": (series, "member time mode", "series of the mode"),
+        "explained_variance_ratio": (modes.shares, "mode", _SHARE),
+        "skill": (modes.skill, "mode lead", "skill of forecasts of held-out steps"),
+        "predictable_for": (modes.predictable_for, "mode", useful),
+        "timescale": (modes.timescale, "mode", f"e-folding time of the autocorrelation{_STEPS}"),
+        "reproducibility": (modes.reproducibility, "mode", halves),
+        "trend_fraction": (modes.trend_fraction, "mode", trend),
+        "mode": (_labels(len(modes)), "mode", "mode", None),
+        "lead": (_labels(modes.skill.shape[1]), "lead", f"lead{_STEPS}"),
+    }
+    attrs = {"by": modes.by, "history": f"xmfactor: {history}.modes(by={modes.by!r})"}
+    return _dataset(frame, table, attrs | _caveat(analysis, modes.series))
+
+
+def oscillations_dataset(
+    analysis: Analysis, frame: Frame, factors: list[Array], history: str
+) -> xr.Dataset:
+    """All but the patterns, with the amplitude and phase of ``factors``."""
+    found = analysis.oscillations
+    turning = np.empty((*factors[0].shape[:2], len(found)), complex)
+    for index, each in enumerate(found):
+        turning[..., index] = analysis.series(each.weights, factors) @ [1, 1j]
+    period, lower, upper = np.reshape([each.frequency.periods for each in found], (-1, 3)).T
+    decay = [1 / each.frequency.damping for each in found]
+    bound, along = f"bound of the period's {COVERAGE:.0%} interval", "member time oscillation"
+    table = {
+        "period": (period, "oscillation", f"period{_STEPS}"),
+        "period_lower": (lower, "oscillation", f"lower {bound}{_STEPS}"),
+        "period_upper": (upper, "oscillation", f"upper {bound}{_STEPS}"),
+        "decay_time": (decay, "oscillation", f"e-folding time of the oscillation{_STEPS}"),
+        "explained_variance_ratio": ([each.share for each in found], "oscillation", _SHARE),
+        "amplitude": (np.abs(turning), along, "amplitude in standard deviations"),
+        "phase": (np.angle(turning), along, "phase", "radian"),
+        "oscillation": (_labels(len(found)), "oscillation", "oscillation", None),
+        "stage": ([0.0, 0.25], "stage", "part of a cycle after the strongest stage"),
+    }
+    attrs = {"history": f"xmfactor: {history}.oscillations()"}
+    return _dataset(frame, table, attrs | _caveat(analysis, _stage_series(analysis)))
+
+
+def mode_patterns(analysis: Analysis, modes: Modes, part: int, frame: Frame) -> xr.DataArray:
+    """The maps of one part, whose grid ``frame`` labels."""
+    maps = analysis.maps(modes.series, part)
+    return _patterns(analysis, part, frame, maps, "mode").assign_attrs(
+        _caveat(analysis, modes.series)
+    )
+
+
+def oscillation_patterns(analysis: Analysis, part: int, frame: Frame) -> xr.DataArray:
+    """The maps of one part at both stages of each oscillation."""
+    series = _stage_series(analysis)
+    maps = analysis.maps(series, part).reshape(len(analysis.oscillations), 2, *frame.shape[2:])
+    return _patterns(analysis, part, frame, maps, "oscillation stage").assign_attrs(
+        _caveat(analysis, series)
+    )
+
+
+def mode_field(
+    analysis: Analysis, modes: Modes, labels: Sequence[int], frame: Frame, factors: list[Array]
+) -> xr.DataArray:
+    """The sum of pattern times series over some modes of a single field. Lazy when large."""
+    chosen = np.array(labels) - 1
+    own = modes.series[:, chosen]
+    field = _SumOfModes(analysis.series(modes.weights[:, chosen], factors), analysis.maps(own, 0))
+    values = lazy.generate(field, frame.shape, lazy.chunks_of(None, frame.shape))
+    name = f"mode{'s' * (len(labels) > 1)} {', '.join(map(str, labels))} of {frame.title}"
+    history = f"{analysis.joint.first.history}.mode_field({labels}, by={modes.by!r})"
+    caveat = _caveat(analysis, modes.series[:, : chosen.max() + 1])
+    return frame.field(values, name, history, True).assign_attrs(caveat)
 
 
 @dataclass(frozen=True)
-class Labeller:
-    """Names the axes of arrays. Our own names give way to the input's, as in ``Frame.own``."""
+class _SumOfModes:
+    series: Array
+    """``(member, time, mode)``"""
+    maps: Array
+    """``(mode, row, column)``"""
 
-    frame: Frame
-
-    def array(self, values: Any, roles: str, long_name: str, **attrs: str) -> xr.DataArray:
-        attrs = {"long_name": long_name, **attrs}
-        return self.frame.label(np.array(values), tuple(roles.split()), None, attrs)
-
-    def number(self, values: Any, roles: str, long_name: str) -> xr.DataArray:
-        return self.array(values, roles, long_name, units="1")
-
-    def steps(self, values: Any, role: str, long_name: str) -> xr.DataArray:
-        return self.number(values, role, f"{long_name}, in time steps")
-
-    def counter(self, role: str, count: int) -> xr.DataArray:
-        return self.array(np.arange(1, count + 1, dtype=np.int32), role, role)
-
-    def dataset(self, variables: dict[str, xr.DataArray], **attrs: Any) -> xr.Dataset:
-        return xr.Dataset({self.frame.own(k): v for k, v in variables.items()}, attrs=attrs)
+    def __call__(self, region: Region) -> Array:
+        series = self.series[region.members, region.steps]
+        return np.tensordot(series, self.maps[:, region.rows, region.cols], 1)
 
 
-def mode_variables(label: Labeller, modes: Modes, series: Array) -> dict[str, xr.DataArray]:
-    """``series`` is ``(member, time, mode)``."""
-    leads = np.arange(1, modes.skill.shape[1] + 1, dtype=np.int32)
+def _caveat(analysis: Analysis, series: Array) -> dict[str, str]:
+    """A ``comment`` attribute, if any series' map is not the regression of the whole field."""
+    covered = analysis.regression.covers(series)
+    if covered.all():
+        return {}
+    if not covered.any():
+        return {"comment": NO_REGRESSION}
     return {
-        "series": label.number(series, "member time mode", "series of the mode"),
-        "explained_variance_ratio": label.number(modes.combination.shares, "mode", _SHARE),
-        "skill": label.number(modes.skill, "mode lead", "skill of forecasts of held-out steps"),
-        "timescale": label.steps(modes.timescale, "mode", "e-folding time of the autocorrelation"),
-        "reproducibility": label.number(
-            modes.reproducibility, "mode", "pattern correlation between the halves of the record"
-        ),
-        "mode": label.counter("mode", len(modes)),
-        "lead": label.steps(leads, "lead", "lead"),
+        "comment": f"From mode {np.argmin(covered) + 1} on, the maps are confined to the fit's row "
+        "and column loadings, and are not regressions of the whole field. For those, regress the "
+        "data on the series with .mfactor.regress()."
     }
 
 
-def oscillation_variables(
-    label: Labeller, analysis: Analysis, values: Array
-) -> dict[str, xr.DataArray]:
-    """``values`` is ``(member, time, series)``, like those of the analysis's components."""
-    found = analysis.oscillations
-    series = np.empty((*values.shape[:2], len(found), 2))
-    for index, each in enumerate(found):
-        series[:, :, index] = analysis.components.apply(each.stages, values)
-    period, lower, upper = np.reshape([each.frequency.periods for each in found], (-1, 3)).T
-    decay = [1 / each.frequency.damping for each in found]
-    bound = f"bound of the period's {COVERAGE:.0%} interval"
-    shares = [each.stages.shares.sum() for each in found]
-    turning, along = series[..., 0] + 1j * series[..., 1], "member time oscillation"
-    return {
-        "period": label.steps(period, "oscillation", "period"),
-        "period_lower": label.steps(lower, "oscillation", f"lower {bound}"),
-        "period_upper": label.steps(upper, "oscillation", f"upper {bound}"),
-        "decay_time": label.steps(decay, "oscillation", "e-folding time of the oscillation"),
-        "explained_variance_ratio": label.number(shares, "oscillation", _SHARE),
-        "amplitude": label.number(np.abs(turning), along, "amplitude in standard deviations"),
-        "phase": label.array(np.angle(turning), along, "phase", units="radian"),
-        "oscillation": label.counter("oscillation", len(found)),
-        "stage": label.number([0.0, 0.25], "stage", "part of a cycle after the strongest stage"),
-    }
+def _stage_series(analysis: Analysis) -> Array:
+    none = np.empty((len(analysis.components.lags), 0))
+    return np.hstack([none, *(each.series for each in analysis.oscillations)])
 
 
-def pattern_variable(label: Labeller, state: FitState, patterns: Array, roles: str) -> xr.DataArray:
-    """The maps of ``patterns``, whose last axis is the record's flattened factors."""
-    text = f"pattern of {state.frame.title} per standard deviation"
-    maps = FactorSpace(state).maps(patterns)
-    return label.array(maps, f"{roles} row col", text, **state.units("input"))
+def _patterns(analysis: Analysis, part: int, frame: Frame, maps: Array, roles: str) -> xr.DataArray:
+    units = analysis.joint.parts[part].state.units("input")
+    attrs = {"long_name": f"pattern of {frame.title} per standard deviation", **units}
+    return frame.label(maps, (*roles.split(), "row", "col"), None, attrs)
+
+
+def _labels(count: int) -> Array:
+    return np.arange(1, count + 1, dtype=np.int32)
+
+
+def _dataset(frame: Frame, table: dict[str, tuple[Any, ...]], attrs: dict[str, str]) -> xr.Dataset:
+    """Each row of ``table`` has the values, their dimensions, a long name and any other units."""
+
+    def labelled(values: Any, roles: str, long_name: str, units: str | None = "1") -> xr.DataArray:
+        own = {"long_name": long_name} | ({"units": units} if units else {})
+        return frame.label(np.array(values), tuple(roles.split()), None, own)
+
+    return xr.Dataset({frame.own(name): labelled(*row) for name, row in table.items()}, attrs=attrs)

@@ -5,47 +5,85 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from xmfactor.modes.components import Components, widening_lags
+from xmfactor.model.components import PrincipalComponents
+from xmfactor.model.state import FitState
 from xmfactor.modes.ordering import Order, mode_weights, propagator
+from xmfactor.numerics.autoregression import ar1, time_folds
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 
 FOLDS = 5
 LONGEST_LEAD = 36
+USEFUL_SKILL = 0.25
+"""A convention: the skill of a forecast that correlates 0.5 with what happens."""
+_BUFFER_SHARE = 1 / 30
+"""Of the record, on each side of a held-out block. Tuned on red noise. A leak across the block's
+edges matters only if the memory is a fair part of the record, so the buffer grows with that."""
+_POOL = 128
+"""A budget: the components of the whole record from which each fold takes its own."""
 _CHANCE_GAIN = 6.63
 """Derived: the 99% point of chi-square(1), which n times one useless predictor's R² follows."""
 
 
-def held_out_skill(components: Components, weights: Array, by: Order) -> Array:
-    """One less the squared error of forecasts over that of climatology, as ``(mode, lead)``.
+def held_out_skill(
+    components: PrincipalComponents, series: Array, by: Order, searched: int
+) -> Array:
+    """One less the squared error of forecasts over that of climatology.
 
-    Each of ``FOLDS`` stretches of time is left out in turn. The mean, climatology and trend,
-    the modes and their autoregression are all estimated from the other steps, and the forecasts
-    are of those modes, each paired with the mode of the whole record that it resembles. NaN
-    where no two steps lie so far apart.
+    Each of ``FOLDS`` blocks of time is left out in turn, with a buffer on either side. The mean,
+    climatology and trend, the principal components, the modes and their autoregression are all
+    estimated from the other steps. The forecasts are of that fold's own modes, and its k-th stands
+    for the k-th of the whole record. Modes can change places in a fold, so the mode that most
+    resembles the k-th is scored too, and the lower skill is given. Resemblance alone would leak:
+    the whole record's modes are those that happen to do well on the held-out steps.
 
     The loadings cannot be estimated again without the data. So the skill that they could have
     drawn from noise is deducted, which matters only for a mode that is hardly above the noise.
+
+    Args:
+        components: Those that the modes were found among.
+        series: ``(step, mode)``: the first modes of the whole record.
+        by: Their order.
+        searched: How many components that order searched.
+
+    Returns:
+        ``(mode, lead)``, NaN where no two steps lie so far apart.
     """
-    lags, scores = components.lags, components.scores[:, : len(weights)]
-    leads = int(np.clip(len(np.unique(lags.step_numbers)) // 4, 1, LONGEST_LEAD))
-    sums, blocks = np.zeros((2, weights.shape[1], leads)), lags.time_blocks(FOLDS)
-    for held in (blocks == fold for fold in np.unique(blocks)):
-        anomalies, training = components.rebased(len(weights), ~held), lags.subset(~held)
-        series = anomalies @ mode_weights(anomalies[~held], training, components.leading, by)
-        if not series.size:
+    lags, count = components.lags, series.shape[1]
+    times = len(np.unique(lags.step_numbers))
+    leads = int(np.clip(times // 4, 1, LONGEST_LEAD))
+    errors, squares = np.zeros((2, 2, count, leads))
+    for train, test in time_folds(lags, FOLDS, int(times * _BUFFER_SHARE)):
+        anomalies, training = components.anomalies(max(_POOL, count), train), lags.subset(train)
+        own = anomalies @ mode_weights(anomalies[train], training, searched, by)
+        if not own.size:
             continue
-        ours, theirs = _paired(scores[~held] @ weights, series[~held])
-        step = _cautious_propagator(series[~held], training, components.leading)
-        power = np.eye(len(step))[:, theirs]
+        closest = _closest(series[train], own[train])
+        own = own[:, : max(searched, closest.max() + 1)]
+        step = _shrunk_propagator(own[train], training, searched)
+        scored, power = np.array([np.arange(len(closest)), closest]), np.eye(len(step))
         for lead in range(leads):
-            present, past = (steps[held[lags.pairs(lead + 1)[0]]] for steps in lags.pairs(lead + 1))
-            truth, power = series[present][:, theirs], step @ power
-            sums[0, ours, lead] += np.sum((truth - series[past] @ power) ** 2, axis=0)
-            sums[1, ours, lead] += np.sum(truth**2, axis=0)
-    skill = 1 - sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
-    drawn = components.overfit / np.maximum(components.combine(weights).shares, 1e-300)
+            present, past = (steps[test[lags.pairs(lead + 1)[0]]] for steps in lags.pairs(lead + 1))
+            truth, power = own[present], step @ power
+            error = truth - own[past] @ power
+            errors[:, : len(closest), lead] += np.sum(error**2, axis=0)[scored]
+            squares[:, : len(closest), lead] += np.sum(truth**2, axis=0)[scored]
+    skill = np.min(1 - errors / np.where(squares > 0, squares, np.nan), axis=0)
+    joint = components.joint
+    overfit = joint.shares @ [_overfit(part.state) for part in joint.parts]
+    drawn = overfit / np.maximum(components.shares(series), 1e-300)
     return np.asarray(skill - np.clip(skill, 0, drawn[:, None]))
+
+
+def _overfit(state: FitState) -> float:
+    """The share of the field's variance that fitting one factor's loadings draws from noise.
+
+    It is the penalty of Mallows's Cp: 2 * parameters * a cell's noise variance / steps.
+    """
+    (r1, r2), observed = state.rank, state.climatology.observed
+    unexplained = np.clip(1 - state.arrays["explained_variance_ratio"].sum(), 0, 1)
+    per_cell = unexplained / max(observed.sum() - r1 * r2, 1)
+    return float(2 * (sum(observed.shape) - r1 - r2) * per_cell / state.known.sum())
 
 
 def supported(skill: Array, lags: Lags) -> Array:
@@ -53,44 +91,68 @@ def supported(skill: Array, lags: Lags) -> Array:
     return np.asarray(skill[:, 0] * len(lags.pairs(1)[0]) > _CHANCE_GAIN)
 
 
-def _cautious_propagator(series: Array, lags: Lags, leading: int) -> Array:
-    """Each mode's own autoregression, with the couplings among the leading ones shrunk.
+def predictable_for(skill: Array, lags: Lags) -> Array:
+    """The lead up to which each mode keeps ``USEFUL_SKILL``. NaN if it is not ``supported``."""
+    leads = np.cumprod(skill >= USEFUL_SKILL, axis=1).sum(axis=1)
+    return np.where(supported(skill, lags), leads, np.nan)
+
+
+def _shrunk_propagator(series: Array, lags: Lags, searched: int) -> Array:
+    """Each mode's own autoregression, with the couplings among the searched ones shrunk.
 
     They are shrunk by the share of their sum of squares that sampling error would give.
     """
-    present, past = lags.pairs(1)
-    own = np.clip(np.sum(series[present] * series[past], axis=0) / max(len(past), 1), -1, 1)
-    full = propagator(series[:, :leading], lags)
+    full, own = propagator(series[:, :searched], lags), ar1(series[:, searched:], lags)
     coupling = full - np.diag(np.diag(full))
-    chance = (len(full) - 1) * np.sum(1 - np.sum(full**2, axis=0)) / max(len(past), 1)
+    chance = (len(full) - 1) * np.sum(1 - np.sum(full**2, axis=0)) / max(len(lags.pairs(1)[0]), 1)
     doubt = min(chance / (np.sum(coupling**2) or 1), 1)
-    return block_diag(full - doubt * coupling, np.diag(own[leading:]))
+    return block_diag(full - doubt * coupling, np.diag(np.clip(own, -1, 1)))
 
 
-def _paired(ours: Array, theirs: Array) -> tuple[Array, Array]:
-    """Columns of each that correspond: each of ours in turn takes the closest that is left."""
+def _closest(ours: Array, theirs: Array) -> Array:
+    """For each of our columns in turn, the closest of theirs that is left, while any is."""
     closeness, taken = np.abs(ours.T @ theirs), []
     for row in closeness[: theirs.shape[1]]:
         taken.append(int(np.argmax(row)))
         closeness[:, taken[-1]] = -1
-    return np.arange(len(taken)), np.array(taken, int)
+    return np.array(taken, int)
 
 
-def reproducibility(components: Components, weights: Array, by: Order) -> Array:
-    """The uncentred correlation between each mode's patterns in the two halves of the record.
+def reproducibility(
+    components: PrincipalComponents, series: Array, by: Order, searched: int, products: Array
+) -> Array:
+    """The uncentred correlation between each mode's weighted maps in the two halves of the record.
 
-    Each half has modes of its own, estimated within the loadings that the halves share.
+    Each half has its own climatology and modes, but the halves share the fit's loadings. The
+    other arguments are as for ``held_out_skill``. ``products`` has the inner products of the first
+    components' maps in the halves, as ``(half, component, half, component)``.
     """
-    lags, scores = components.lags, components.scores[:, : len(weights)]
-    patterns = np.zeros((2, weights.shape[1], len(weights)))
-    for index, found in enumerate(patterns):
+    lags, width = components.lags, products.shape[1]
+    weights = np.zeros((2, width, series.shape[1]))
+    for index, found in enumerate(weights):
         half = lags.time_blocks(2) == index
-        anomalies = components.rebased(len(weights), half)[half]
-        series = anomalies @ mode_weights(anomalies, lags.subset(half), components.leading, by)
-        ours, theirs = _paired(scores[half] @ weights, series)
-        found[ours] = series[:, theirs].T @ anomalies
-    sizes = np.linalg.norm(patterns, axis=2).prod(axis=0)
-    return np.minimum(np.abs(patterns.prod(axis=0).sum(axis=1)) / np.where(sizes > 0, sizes, 1), 1)
+        anomalies = components.anomalies(width, half)[half]
+        own = mode_weights(anomalies, lags.subset(half), searched, by)
+        partners = _closest(series[half], anomalies @ own)
+        found[:, : len(partners)] = own[:, partners]
+    inner = np.einsum("him,higj,gjm->hgm", weights, products, weights, optimize=True)
+    sizes = np.sqrt(np.maximum(inner[0, 0] * inner[1, 1], 0))
+    return np.minimum(np.abs(inner[0, 1]) / np.where(sizes > 0, sizes, np.inf), 1)
+
+
+def common_half_products(components: PrincipalComponents, width: int) -> Array:
+    """The ``products`` for ``reproducibility`` of maps of the common component alone."""
+    halves = (components.lags.time_blocks(2) == index for index in range(2))
+    anomalies = (components.anomalies(width, half)[half] for half in halves)
+    # The components' own maps are orthonormal, so they serve as cells.
+    maps = np.array([each.T @ each for each in anomalies])
+    return np.tensordot(maps, maps, (2, 2))
+
+
+def trend_fraction(series: Array, lags: Lags) -> Array:
+    """The share of each centred series' variance that a straight line in time makes up."""
+    time = lags.step_numbers - lags.step_numbers.mean()
+    return np.asarray((time @ series) ** 2 / (time @ time) / np.sum(series**2, axis=0))
 
 
 def timescales(series: Array, lags: Lags) -> Array:
@@ -110,6 +172,12 @@ def timescales(series: Array, lags: Lags) -> Array:
             logs.append(np.log(np.maximum(correlation, 1e-300)))
     decay = np.maximum.accumulate(-np.array(logs), axis=0)
     return np.array([_crossing(np.array(tried), column) for column in decay.T])
+
+
+def widening_lags(longest: int) -> Array:
+    """Lags from 1 to ``longest``: every short one, and then each about a fifth longer."""
+    longest = max(longest, 1)
+    return np.unique(np.geomspace(1, longest, 2 + int(6 * np.log(longest))).round().astype(int))
 
 
 def _crossing(lags: Array, decay: Array) -> float:

@@ -24,19 +24,15 @@ def cell_sums(terms: Array, values: Array) -> Array:
     Returns:
         ``(term, *cells)``, in the precision of ``values``.
     """
-    flat = values.reshape(len(values), -1)
-    terms = terms.T.astype(flat.dtype)
-    missing = np.isnan(flat)
+    missing = np.isnan(values)
     if missing.any():
-        flat = np.where(missing, 0, flat)
-    return (terms @ flat).reshape(len(terms), *values.shape[1:])
+        values = np.where(missing, 0, values)
+    return np.tensordot(terms.T.astype(values.dtype), values, 1)
 
 
 def observed_sums(terms: Array, values: Array) -> Array:
     """The sum of each term over the steps at which a cell is observed. Shaped as ``cell_sums``."""
-    observed = ~np.isnan(values.reshape(len(values), -1))
-    sums = terms.T.astype(values.dtype) @ observed.astype(values.dtype)
-    return sums.reshape(len(sums), *values.shape[1:])
+    return np.tensordot(terms.T.astype(values.dtype), (~np.isnan(values)).astype(values.dtype), 1)
 
 
 class RegressionSums(NamedTuple):

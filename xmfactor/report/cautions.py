@@ -1,6 +1,9 @@
-"""Warnings about a finished fit."""
+"""Reasons to doubt a fit: the cautions of its summary, and the warnings when it is made."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +11,7 @@ from xmfactor.errors import ConvergenceWarning, warn
 from xmfactor.estimate.rank.automatic import FEWEST_PAIRS
 from xmfactor.estimate.solvers import Solution
 from xmfactor.model.state import FitState
+from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.linalg import flatten
 from xmfactor.time.calendars import DAY
 
@@ -15,6 +19,8 @@ _TREND_SHARE = 0.05
 """Of the factors' variance. A convention: a smaller trend hardly moves a pattern or a forecast."""
 _TREND_CHANCE = 6.63
 """Derived: the 99% point of chi-squared with one degree of freedom."""
+_NAMED = 3
+"""How many more parts a shared caution names, before it counts the rest."""
 
 
 def cautions(state: FitState) -> list[str]:
@@ -51,10 +57,9 @@ def _trend_caution(state: FitState) -> str:
     series = flatten(factors) / np.abs(factors).max()
     time = lags.step_numbers - lags.step_numbers.mean()
     trend = np.outer(time, time @ series / (time @ time))
-    rest, (present, past) = series - trend, lags.pairs(1)
-    noise = max(np.sum(rest**2), 1e-300)
-    memory = np.clip(np.sum(rest[present] * rest[past]) / noise, 0, 0.999)
-    by_chance = noise / len(series) * (1 + memory) / (1 - memory)
+    rest = series - trend
+    memory = np.clip(ar1(rest, lags, pooled=True), 0, 0.999)
+    by_chance = np.sum(rest**2) / len(series) * (1 + memory) / (1 - memory)
     share = np.sum(trend**2) / np.sum(series**2)
     if share < _TREND_SHARE or np.sum(trend**2) < _TREND_CHANCE * by_chance:
         return ""
@@ -64,7 +69,30 @@ def _trend_caution(state: FitState) -> str:
     )
 
 
+def merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each part's cautions after its name. Those that differ only in figures are given once."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for name, own in texts.items():
+        for text in own:
+            kinds.setdefault(re.sub(r"\d+", "", text), []).append((name, text))
+    lines = []
+    for (name, text), *others in kinds.values():
+        named = "; ".join(other for other, _ in others[:_NAMED])
+        more = f" and {len(others) - _NAMED} more" * (len(others) > _NAMED)
+        lines.append(f"{name}: {text}" + f" Likewise {named}{more}." * bool(others))
+    return lines
+
+
+def warn_once(caught: Mapping[str, Sequence[Warning]]) -> None:
+    """Give each part's warnings, but not the same one for every layer."""
+    for category in dict.fromkeys(type(each) for own in caught.values() for each in own):
+        texts = {n: [str(w) for w in own if type(w) is category] for n, own in caught.items()}
+        for text in merged(texts):
+            warn(text, category)
+
+
 def warn_about(state: FitState, solution: Solution) -> None:
+    """Warn of loadings that did not settle, a harmful noise rank, and a cycle that was left in."""
     settings = state.settings
     if not settings.converged:
         changes = solution.loadings.basis.changes

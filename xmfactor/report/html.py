@@ -1,4 +1,4 @@
-"""A fit in a notebook, in xarray's manner. It reads the record, and never the data."""
+"""A fit in a notebook, in xarray's manner. It reads no data."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
 
+from xmfactor.model.joint import Joint
 from xmfactor.model.schema import DIAGNOSTICS, SCHEMA
 from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
 from xmfactor.report import summary
-from xmfactor.report.cautions import cautions
 from xmfactor.report.findings import Findings
 
 _SHOWN = 8
@@ -49,48 +49,52 @@ class _Markup(str):
     """HTML of our own. Any other text is escaped on its way into a table."""
 
 
-def html_repr(state: FitState, analysis: Analysis) -> str:
-    total, findings = state.rank[0] * state.rank[1], summary.findings_of(state, analysis)
-    facts = [*summary.field_facts(state), *summary.method_facts(state)]
-    sections = [
-        modes_section(findings, summary.further_facts(findings, cautions(state))),
-        section("Summary", table(facts), True),
-    ]
-    if total:
-        count = f"{_SHOWN} of {total}" if total > _SHOWN else total
-        sections.append(section(f"Leading factors ({count})", _factors(state)))
-    for title, names in (("Arrays", _PUBLIC), ("Diagnostics", DIAGNOSTICS)):
-        rows = [_describe(state, name) for name in names if name in state.arrays]
-        sections.append(section(f"{title} ({len(rows)})", table(rows)))
-    settings = asdict(state.settings)
-    sections.append(section(f"Settings ({len(settings)})", table(settings.items())))
-    return page("FactorFit", state.frame.title, sections)
-
-
-def page(kind: str, title: str, sections: list[str]) -> str:
+def html_repr(fitted: summary.Fitted, analysis: Analysis) -> str:
+    """The facts of ``summarize``, in sections that fold."""
+    findings = Findings(analysis) if analysis.available else None
+    modes = _modes(findings) if findings else ""
+    sections = [_section("Modes", modes + _table(summary.further_findings(fitted, findings)), True)]
+    if isinstance(fitted, FitState):
+        title, sections = fitted.frame.title, sections + _field_sections(fitted)
+    else:
+        title, sections = fitted.title, sections + _joint_sections(fitted)
     header = (
-        f'<div class="xmf-header"><span class="xmf-quiet">xmfactor.{kind}</span> '
-        f"<b>{_text(title)}</b></div>"
+        f'<div class="xmf-header"><span class="xmf-quiet">xmfactor.{summary.class_name(fitted)}'
+        f"</span> <b>{_text(title)}</b></div>"
     )
     return f'<div><style>{_STYLE}</style><div class="xmf">{header}{"".join(sections)}</div></div>'
 
 
-def modes_section(findings: Findings | None, further: summary.Facts) -> str:
-    return section("Modes", (_modes(findings) if findings else "") + table(further), True)
+def _field_sections(state: FitState) -> list[str]:
+    facts = [*summary.input_facts(state), *summary.method_facts(state)]
+    sections = [_section("Summary", _table(facts), True)]
+    if total := state.rank[0] * state.rank[1]:
+        count = f"{_SHOWN} of {total}" if total > _SHOWN else total
+        sections.append(_section(f"Leading factors ({count})", _factors(state)))
+    for title, names in (("Arrays", _PUBLIC), ("Diagnostics", DIAGNOSTICS)):
+        rows = [_describe(state, name) for name in names if name in state.arrays]
+        sections.append(_section(f"{title} ({len(rows)})", _table(rows)))
+    settings = asdict(state.settings)
+    return [*sections, _section(f"Settings ({len(settings)})", _table(settings.items()))]
 
 
-def paragraph(text: str) -> str:
-    return f"<p>{_text(text)}</p>"
+def _joint_sections(joint: Joint) -> list[str]:
+    rows = summary.part_rows(joint)
+    parts = f"<p>{_text(summary.about_parts(joint))}</p>{_table(rows, summary.PART_HEADINGS)}"
+    return [
+        _section("Summary", _table(summary.input_facts(joint)), True),
+        _section(f"Parts ({len(rows)})", parts, len(rows) <= summary.LISTED_PARTS),
+    ]
 
 
 def _modes(findings: Findings) -> str:
-    shares = findings.modes.combination.shares
+    shares = findings.modes.shares
     rows = [
         (label, _share(share, max(shares.max(), 1e-9)), *rest)
         for (label, _, *rest), share in zip(findings.rows(), shares, strict=False)
     ]
     return (
-        f"{paragraph(findings.headline)}{table(rows, findings.headings)}"
+        f"<p>{_text(findings.headline)}</p>{_table(rows, findings.headings)}"
         f'<p class="xmf-quiet">{_text(findings.note)}</p>'
     )
 
@@ -102,7 +106,7 @@ def _factors(state: FitState) -> str:
         (f"({row}, {col})", _share(share, largest), f"{memory:.2f}")
         for row, col, share, memory in leading
     ]
-    return table(rows, ("factor", "explained variance", "lag-1 autocorrelation"))
+    return _table(rows, ("factor", "explained variance", "lag-1 autocorrelation"))
 
 
 def _share(share: float, largest: float) -> _Markup:
@@ -126,7 +130,7 @@ def _text(value: object) -> str:
     return escape(str(value)).replace("$", "<span>$</span>")
 
 
-def table(rows: Iterable[tuple[object, ...]], headings: tuple[str, ...] = ()) -> str:
+def _table(rows: Iterable[tuple[object, ...]], headings: tuple[str, ...] = ()) -> str:
     head = "".join(f'<th scope="col">{_text(heading)}</th>' for heading in headings)
     body = "".join(
         f'<tr><th scope="row">{_text(first)}</th>'
@@ -136,5 +140,5 @@ def table(rows: Iterable[tuple[object, ...]], headings: tuple[str, ...] = ()) ->
     return f"<table>{head and f'<thead><tr>{head}</tr></thead>'}<tbody>{body}</tbody></table>"
 
 
-def section(title: str, content: str, is_open: bool = False) -> str:
+def _section(title: str, content: str, is_open: bool = False) -> str:
     return f"<details{' open' * is_open}><summary>{_text(title)}</summary>{content}</details>"
