@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, check_count, check_level, naming, warn
-from xmfactor.model import transform
 from xmfactor.model.base_period import CATEGORIES
+from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint
 from xmfactor.model.joint_data import JointData, sources_in
+from xmfactor.model.source import Source
 from xmfactor.modes.analysis import Analysis
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.regression import RegressionSums
-from xmfactor.numerics.types import Array
+from xmfactor.numerics.types import Array, Pair
 from xmfactor.outlook.regression import FEWEST_YEARS, Outlook, Regression
 from xmfactor.passes import lazy
 from xmfactor.prepare.axes import Dims
@@ -77,38 +78,27 @@ def _month(number: int) -> str:
 
 def _mode_series(
     joint: Joint, analysis: Analysis, history: JointData | None
-) -> tuple[Array, tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[Array, Pair, Pair]:
     """The modes' shares of the variance, and their series in the fit and in the latest data.
 
     Each series is ``(step, mode)``, and comes with the numbers of its steps.
     """
     if not analysis.available:
         raise InputError("The fit has no factors to predict from. Refit with a rank, such as 3.")
-    modes = analysis.modes("predictability", min(_MODES, analysis.available)).combination
-    from xmfactor.modes.space import JointSpace
+    modes = analysis.modes("predictability", min(_MODES, analysis.available))
 
-    def series(factors: list[Array], step_numbers: list[Array]) -> tuple[Array, Array]:
-        if len(factors[0]) > 1:
+    def series(sources: list[Source] | None) -> Pair:
+        common = common_factors(joint, sources)
+        values = analysis.series(modes.weights, common.factors)
+        if len(values) > 1:
             raise InputError(
                 "An outlook needs one record, as the target has one value a year, but there are "
-                f"{len(factors[0])} members. Use one member, or their mean."
+                f"{len(values)} members. Use one member, or their mean."
             )
-        steps = joint.common(step_numbers)
-        values = JointSpace(joint).joined(factors, steps)[0]
-        if len(joint.parts) == 1:
-            values = values / joint.scales[0]
-        return analysis.components.apply(modes, values), step_numbers[0][steps[0]]
+        return values[0], common.step_numbers
 
-    states = [part.state for part in joint.parts]
-    trained = series(
-        [state.arrays["factors"] for state in states],
-        [state.time_plan.step_numbers for state in states],
-    )
-    if history is None:
-        return modes.shares, trained, trained
-    later = list(map(transform.modelled_series, states, sources_in(history, joint)))
-    factors = [transform.factors_of(s, *each) for s, each in zip(states, later, strict=True)]
-    return modes.shares, trained, series(factors, [steps for _, steps in later])
+    trained = series(None)
+    return modes.shares, trained, trained if history is None else series(sources_in(history, joint))
 
 
 def _seasonal_means(
