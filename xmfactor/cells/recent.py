@@ -68,9 +68,4 @@ def neighbourhood(maps: Array, observed: Array) -> Array:
     return total(maps * observed) / np.maximum(total(observed.astype(np.int8)), 1)
 
 
-def spread_out(positions: Array, count: int) -> Array:
-    """At most ``count`` of ``positions``. Golden-ratio spacing cannot lock onto a season or row."""
-    if len(positions) <= count:
-        return positions
-    shares = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    return positions[np.unique((shares * len(positions)).astype(int))]
+from xmfactor.cells.sampling import spread_out as spread_out  # noqa: E402  # ALIAS

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
-
 import numpy as np
 
 from xmfactor.numerics.lags import as_index
@@ -45,11 +43,6 @@ class SeasonMoments:
     def size(n_parts: int) -> int:
         """In maps."""
         return 4 * n_parts
-
-    def __add__(self, other: SeasonMoments) -> SeasonMoments:
-        total = copy(self)
-        total._sums = self._sums + other._sums
-        return total
 
     def merge(self, other: SeasonMoments, cells: tuple[slice, ...]) -> None:
         self._sums[:, :, *cells] += other._sums

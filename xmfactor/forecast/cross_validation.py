@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xmfactor.cells.recent import DECAYS, cell_persistence, running_means, spread_out
+from xmfactor.cells.recent import DECAYS, cell_persistence, running_means
+from xmfactor.cells.sampling import spread_out
 from xmfactor.forecast.components import PrincipalComponents
 from xmfactor.forecast.dynamics import Autoregression
 from xmfactor.forecast.seasonal_var import SeasonalVar

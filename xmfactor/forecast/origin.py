@@ -12,10 +12,15 @@ from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights
 from xmfactor.forecast.components import common
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
-from xmfactor.model.transform import continues, modelled_series, stored_period
+from xmfactor.model.transform import (
+    anomalies_of,
+    continues,
+    modelled_series,
+    raw_steps,
+    stored_period,
+)
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.steps import anomaly_blocks
 from xmfactor.prepare.labels import Frame
 
 
@@ -171,9 +176,7 @@ class Origin:
         else:
             initial = InitialCondition.blank(state, field.frame.shape[0], int(step_numbers[0]) - 1)
         observed = _stored(state, window) if continued else None
-        preprocessor = state.preprocessor(time_plan.regressors(step_numbers))
-        blocks = anomaly_blocks(field.values, preprocessor, state.pair("@_filter"), float)
-        for run, anomalies, factors in blocks:
+        for run, anomalies, factors in anomalies_of(state, field, step_numbers):
             numbers = step_numbers[run]
             initial = initial.observing(numbers, anomalies, factors, state.loadings)
             last = np.flatnonzero(numbers <= initial.step_number)[1 - window :]
@@ -184,7 +187,7 @@ class Origin:
             numbers = history.step_numbers
             in_window = np.arange(max(len(numbers) + 1 - window, 0), len(numbers))
             steps = np.union1d(time_plan.last_period(numbers), in_window)
-            new = Observed(numbers[steps], np.array(history.starting_values(steps, time_plan)))
+            new = Observed(numbers[steps], raw_steps(state, history, steps))
             observed = new.after(observed) if observed else new
         return cls(history.field.frame, int(history.step_numbers[-1]), initial, observed)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmfactor.cells.recent import spread_out
+from xmfactor.cells.sampling import spread_out
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, Spread
 from xmfactor.forecast.error_model import ErrorModel
 from xmfactor.model.state import FitState

@@ -22,7 +22,7 @@ from xmfactor.forecast.horizon import Horizon, check_steps, check_window, future
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.labels import ForecastLabels
 from xmfactor.forecast.origin import Origin
-from xmfactor.model.area import Area, describe, index_weights
+from xmfactor.model.area import Area, describe, holding_region, index_weights
 from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
 from xmfactor.model.joint import Joint, Part, Variable
 from xmfactor.model.source import Source
@@ -78,15 +78,15 @@ class Result:
             values = np.full((6 if terciles else 3, *self.usable.T.shape), np.nan)
             return self.labels.dataset(values[0], values[1:], level, describe(region))
         model, weights = self.forecast.error_model, index_weights(self.state, region)
-        mean, offset = np.zeros(self.usable.shape), np.zeros((len(self.usable), 1))
-
-        def total(values: Array, own: Array) -> Array:
-            return np.sum(np.where(own > 0, values, 0) * own, axis=(-2, -1))
-
-        for cells in tiles(model, mean.shape[1] * len(self.forecast.leads)):
+        sums = np.zeros((3, *self.usable.shape))
+        for cells in tiles(model, sums.shape[2] * len(self.forecast.leads)):
             if weights[cells].any():
-                mean += total(np.clip(self._centre(cells), *self.limits), weights[cells])
-                offset += total(self._offset(cells), weights[cells])
+                values, offset = np.clip(self._centre(cells), *self.limits), self._offset(cells)
+                known = ~np.isnan(values + offset)
+                terms = [np.where(known, term, 0) for term in (values, offset, 1)]
+                sums += np.tensordot(terms, weights[cells])
+        # A cell that was never observed in some season is left out of that season's mean.
+        mean, offset = sums[:2] / np.where(sums[2] > 0, sums[2], np.nan)
         spread = IndexErrors(model, weights).spread(self.forecast, self.horizon)
         edges = index_tercile_edges(self.state, self.horizon.windows, weights) if terciles else None
         rest = self._ranges(mean, offset, spread, edges, level).swapaxes(1, 2)
@@ -369,7 +369,3 @@ def _check_anomaly(anomaly: object, state: FitState) -> None:
             "A fit of seasonal differences has no climatology, so its forecasts have no "
             "anomalies. Fit with seasonal='anomaly', or leave anomaly= out."
         )
-
-
-def holding_region(layers: Sequence[FitState], region: Area | None) -> list[bool]:
-    return [True] * len(layers)  # ALIAS

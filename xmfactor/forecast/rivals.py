@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xmfactor.cells.recent import spread_out
+from xmfactor.cells.sampling import spread_out
 from xmfactor.cells.spread import SeasonMoments
 from xmfactor.forecast.cell_errors import Spread
 from xmfactor.forecast.forecaster import decay

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmfactor.cells.climatology import Recipe
-from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights, spread_out
+from xmfactor.cells.preprocessor import Preprocessor
+from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights
+from xmfactor.cells.sampling import spread_out
 from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
@@ -29,18 +30,18 @@ _LAST_STEPS = (2**16, 11, 30)
 
 def compare(
     reader: Reader,
-    recipe: Recipe,
+    preprocessor: Preprocessor,
     loadings: Pair,
     factors: Array,
     time_plan: TimePlan,
     extras: Sequence[CellSums] = (),
 ) -> ResidualSums:
-    """Read the data beside the fit. ``factors`` and the sums are in the recipe's unit."""
-    step_numbers, cycle, observed = (
-        time_plan.step_numbers,
-        Cycle.of(time_plan),
-        ~np.isnan(recipe.levels[0]),
-    )
+    """Read the data beside the fit, and gather the sums and samples that forecasts need.
+
+    ``factors`` and the sums are in the preprocessor's unit. ``extras`` are further sums to gather.
+    """
+    step_numbers, cycle = time_plan.step_numbers, Cycle.of(time_plan)
+    observed = preprocessor.observed
     known = ~np.isnan(factors).any(axis=(2, 3))
     shown = _sample(np.flatnonzero(known), observed.size, *_STEPS_FOR_MOMENTS)
     parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
@@ -57,7 +58,7 @@ def compare(
         cells=np.column_stack(np.unravel_index(cells, observed.shape)),
         extras=extras,
     )
-    return residual_sums(reader, recipe, loadings, factors, request)
+    return residual_sums(reader, preprocessor, loadings, factors, request)
 
 
 def _sample(positions: Array, values_each: int, budget: int, least: int, most: int) -> Array:

@@ -1,1 +1,0 @@
-from xmfactor.forecast.results import Bounds as Bounds  # ALIAS
