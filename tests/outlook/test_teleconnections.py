@@ -196,3 +196,7 @@ def test_el_nino_dries_eastern_australia_and_wets_florida(real_data):
     east = east.sel(lat=slice(-32, -20), lon=slice(143, 151))
     assert (east.slope < 0).all()
     assert east.significant.mean() > 0.8
+    rain = xr.load_dataset(real_data / "records/us_division_precip.nc").precip
+    states = winters(rain).mfactor.regress(nino, seasonal="anomaly")
+    florida = states.sel(division=states.division.str.startswith("FL"))
+    assert (florida.significant & (florida.slope > 0)).all()
