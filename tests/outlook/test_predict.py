@@ -61,10 +61,10 @@ def test_a_planted_link_has_skill_and_honest_chances(outlook, autumn):
     assert outlook.hindcast.mean() == pytest.approx(float(autumn.mean()), rel=0.03)
     assert ((outlook.lower > 0) & (outlook.lower < outlook.forecast)).all()
     np.testing.assert_allclose(outlook.hindcast_probability.sum("category"), 1)
-    wet, chance = autumn > autumn.quantile(2 / 3, "time"), outlook.hindcast_probability[2]
-    for low in (0, 0.25, 0.5):
-        given = (low <= chance) & (chance < 2 * low + 0.25)
-        assert abs((wet - chance).where(given).mean()) < 0.07
+    # How often a category happens rises one for one with the chance that it was given.
+    happened = [autumn < outlook.tercile[0], autumn > outlook.tercile[1]]
+    line = stats.linregress(outlook.hindcast_probability[::2].values.ravel(), np.ravel(happened))
+    assert line.slope == pytest.approx(1, abs=0.2)
 
 
 def test_the_scores_are_those_of_the_hindcasts(outlook):

@@ -156,7 +156,7 @@ def test_a_yearly_series_is_paired_with_single_months(pair):
 
 @pytest.mark.parametrize("options", [{}, {"seasonal": "anomaly", "detrend": True}])
 def test_masked_and_constant_cells_are_not_significant(pair, options):
-    field = pair[0].copy()
+    field = pair[0] + 273
     field[:, 0, 0], field[:, 0, 1] = np.nan, 271.35
     links = field.mfactor.regress(pair[1], lags=3, **options).isel(lat=0)
     np.testing.assert_array_equal(links.slope[:2], [np.nan, 0])
@@ -194,7 +194,7 @@ def test_el_nino_dries_eastern_australia_and_wets_florida(real_data):
     rain = xr.load_dataset(real_data / "outlooks/awap_australia_rain.nc")
     east = rain.mfactor.regress(nino, seasonal="anomaly").sortby("lat")
     east = east.sel(lat=slice(-32, -20), lon=slice(143, 151))
-    assert (east.slope < 0).all()
+    assert east.slope.max() < 0
     assert east.significant.mean() > 0.8
     rain = xr.load_dataset(real_data / "records/us_division_precip.nc").precip
     states = winters(rain).mfactor.regress(nino, seasonal="anomaly")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import calendar
+from calendar import month_name
 from typing import Any
 
 import numpy as np
@@ -62,18 +62,14 @@ def predict(
     in_base = _in_base(joint, 12 * years + seasons.first, ~np.isnan(values))
     regression = Regression(mode_years, at_start, in_season, shares, years, values, in_base, level)
     outlook = regression.outlook(now[-1], ahead[-1:])
-    when = f"{named} {ahead[-1]}" if named and named.length > 1 else None
-    when = when or f"{'' if named else 'the season of '}{_month(seasons.first + 1)} {ahead[-1]}"
-    result = _dataset(stamped, cells, regression, outlook, f"for {when}, from {_month(start)}")
+    name = named or f"the season of {month_name[seasons.first + 1]}"
+    when = f"for {name} {ahead[-1]}, from {month_name[start]}"
+    result = _dataset(stamped, cells, regression, outlook, when)
     call = f"{joint.first.history if len(joint.parts) == 1 else joint.history}.predict"
     return result.assign_attrs(
         {"season": str(named or ""), "year": int(ahead[-1]), "start": int(start), "level": level},
         history=f"xmfactor: {call}(start={start}, season={season!r})",
     )
-
-
-def _month(number: int) -> str:
-    return calendar.month_name[number]
 
 
 def _mode_series(
@@ -113,7 +109,7 @@ def _seasonal_means(
         years = season.years(months[:1]) + np.round((months - months[0]) / 12)
         if np.isnan(years[0]):
             raise InputError(
-                f"It has one step a year, in {_month(months[0] % 12 + 1)}, which is not in "
+                f"It has one step a year, in {month_name[months[0] % 12 + 1]}, which is not in "
                 f"{season}. Stamp each value within its season, or give the monthly record."
             )
         values = np.asarray(lazy.screened(target.data), float)
@@ -152,7 +148,7 @@ def _start_months(
     known = ~np.isnan(series).any(axis=1)
     if not known.any():
         raise InputError(
-            f"The fit's data, or its history=, holds no whole {_month(start)}. Give a start= "
+            f"The fit's data, or its history=, holds no whole {month_name[start]}. Give a start= "
             "month that it has."
         )
     return years[known] + (season.first < start), series[known]

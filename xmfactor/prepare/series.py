@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from calendar import month_name
 from numbers import Integral
 from typing import NamedTuple
 
@@ -122,7 +123,8 @@ class Season(NamedTuple):
         return cls(found[0], len(text))
 
     def __str__(self) -> str:
-        return _INITIALS[self.first : self.first + self.length]
+        initials = _INITIALS[self.first : self.first + self.length]
+        return initials if self.length > 1 else month_name[self.first + 1]
 
     def years(self, months: Array) -> Array:
         """The year in which the season of each of these months began, or NaN out of season."""
