@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -14,11 +15,13 @@ from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
 from xmfactor.api.seasonal_methods import SeasonalMethods
 from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
+from xmfactor.modes.teleconnections import regress
 from xmfactor.numerics.whiteness import TestName
 from xmfactor.prepare.deseason import Data
 from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names
 from xmfactor.prepare.weights import Weights
+from xmfactor.storage.conventions import conforming
 from xmfactor.time.plan import Seasonal
 from xmfactor.time.spans import BasePeriod
 
@@ -32,6 +35,45 @@ class Accessor(SeasonalMethods[Data], BacktestMethod):
 
     def __init__(self, data: Data) -> None:
         self._data: Data = data
+
+    def regress(
+        self,
+        series: xr.DataArray | xr.Dataset,
+        *,
+        lags: int | Sequence[int] = 0,
+        seasonal: Seasonal = None,
+        period: int | None = None,
+        detrend: bool = False,
+        level: float = 0.95,
+        var: str | None = None,
+        row_dim: str | None = None,
+        col_dim: str | None = None,
+        time_dim: str | None = None,
+        member_dim: str | None = None,
+    ) -> xr.Dataset:
+        """Regress every cell on a series, such as an index or a fit's modes, and test the slopes.
+
+        It needs no fit, and reads the field in chunks. ``xmfactor.fit`` describes the arguments
+        from ``var`` on.
+
+        Args:
+            series: Values along time. The steps that it shares with the field are used. Its
+                further dimensions, such as ``mode``, stay in the result.
+            lags: By how many steps the field is later than the series. A list adds the
+                dimension ``lag``.
+            seasonal: ``"anomaly"`` or ``"difference"`` removes the seasons from both.
+            period: The seasonal period in steps. By default a year.
+            detrend: Remove a linear trend from both.
+            level: Each map's false discovery rate is held to ``1 - level``.
+
+        Returns:
+            ``slope``, in the field's units per standard deviation of the series;
+            ``correlation``; ``p_value``, which allows for the autocorrelation of both; and
+            ``significant``.
+        """
+        field = open_field(self._data, var, row_dim, col_dim, time_dim, member_dim)
+        maps = regress(field, series, lags, seasonal, period, detrend, level)
+        return conforming(maps, maps.attrs["title"])
 
     def lagged_covariance(
         self,

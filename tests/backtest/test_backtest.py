@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xmfactor
-from xmfactor.forecast import replay, rivals
-from xmfactor.forecast.scores import Scores
+from xmfactor.backtest import replay, rivals
+from xmfactor.backtest.scores import Scores
 from xmfactor.passes import lazy, regions
 
 BOX = {"lat": slice(-20, 60), "lon": slice(40, 160)}

@@ -13,16 +13,16 @@ import xarray as xr
 from xmfactor.api.fitting import fit_field, fit_parts
 from xmfactor.api.joint_forecasts import regions_by_name
 from xmfactor.api.joint_parts import tree
+from xmfactor.backtest.design import Design, Subject, backtest
+from xmfactor.backtest.rivals import RIVALS, Rival
 from xmfactor.errors import InputError
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
-from xmfactor.forecast.backtest import Design, Subject, backtest
 from xmfactor.forecast.dynamics import Kind
-from xmfactor.forecast.rivals import RIVALS, Rival
 from xmfactor.model.area import Area
 from xmfactor.model.joint import Joint
 from xmfactor.model.state import FitState
+from xmfactor.passes.caching import staged
 from xmfactor.passes.progress import Progress
-from xmfactor.passes.staging import staged
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.layers import Names, Stack, open_stacks, stacked
 from xmfactor.prepare.weights import Weights
@@ -173,7 +173,7 @@ def _joint_backtest(
                 ]
         results = iter(backtest(subjects, design, fitter, progress))
     children = {
-        s.name: stacked([next(results) for _ in s.fields], s.layer_dim, s.fields[0].frame.dims[2:])
+        s.name: stacked([next(results) for _ in s.fields], s.layer_dim, [f.frame for f in s.fields])
         for s in stacks
     }
     return tree(xr.Dataset(attrs={"title": f"Backtest of {', '.join(children)}"}), children)

@@ -15,8 +15,9 @@ from xmfactor.estimate.options import Options
 from xmfactor.estimate.solvers import plan_solver, solve
 from xmfactor.model.assemble import assemble
 from xmfactor.model.base_period import base_arrays, base_seasons, tally_base
-from xmfactor.model.carryover import with_last_period
+from xmfactor.model.carryover import ready_to_forecast
 from xmfactor.model.joint import Joint, Variable
+from xmfactor.model.regression import with_joint_sums
 from xmfactor.model.source import Source
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
@@ -31,8 +32,7 @@ from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.layers import Stack
 from xmfactor.prepare.pipeline import covering, prepare
 from xmfactor.prepare.weights import Weights, cell_weights
-from xmfactor.report.cautions import warn_about
-from xmfactor.report.joint import warn_once
+from xmfactor.report.cautions import warn_about, warn_once
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
 
@@ -57,7 +57,7 @@ def fit_parts(stacks: Sequence[Stack], options: Options, bar: Progress) -> Joint
         variables.append(Variable(stack.name, tuple(f.state for f in fits), stack.layer_dim))
         sources += [each.source for each in fits]
     warn_once(cautions)
-    return JointFit(Joint(tuple(variables)), tuple(sources))
+    return JointFit(with_joint_sums(Joint(tuple(variables)), sources, bar), tuple(sources))
 
 
 def fit_field(
@@ -114,7 +114,7 @@ def fit_field(
     arrays |= _cell_areas(weighting, areas, frame)
     state = state.updated(arrays, reads=1 if is_copy else max(reads, 1))
     step_numbers = time_plan.time_axis.step_numbers
-    state = with_last_period(state, Source(Field(frame, values), step_numbers, has_gaps))
+    state = ready_to_forecast(state, Source(Field(frame, values), step_numbers, has_gaps))
     warn_about(state, solution)
     return FactorFit(state, Source(field, step_numbers, has_gaps, fingerprints))
 

@@ -39,7 +39,7 @@ def by_variable(joint: Joint, results: Sequence[xr.Dataset]) -> dict[str, xr.Dat
         variable.name: stacked(
             [next(each) for _ in variable.states],
             variable.layer_dim,
-            variable.states[0].frame.dims[2:],
+            [state.frame for state in variable.states],
         )
         for variable in joint.variables
     }

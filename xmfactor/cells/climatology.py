@@ -264,9 +264,3 @@ class Climatology:
     def unscale(self, anomalies: Array, cells: Cells = EVERYWHERE) -> Array:
         """Back to the input's units, with NaN where nothing was ever observed."""
         return anomalies * np.where(self.observed[cells], self.inverse_gain[cells], np.nan)
-
-
-def __getattr__(name: str) -> type:  # ALIAS: Recipe is now cells.preprocessor.Preprocessor
-    if name != "Recipe":
-        raise AttributeError(name)
-    return __import__("xmfactor.cells.preprocessor", fromlist="_").Preprocessor

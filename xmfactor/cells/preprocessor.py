@@ -36,9 +36,6 @@ class Preprocessor:
         filler: GapFiller | None = None,
         mask: Array | None = None,
     ) -> None:
-        if isinstance(climatology, Preprocessor):  # ALIAS: Preprocessor(recipe, filler, mask)
-            self.__dict__ = climatology.__dict__ | {"filler": regressors, "mask": dtype}
-            return
         self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
         self.filler, self.mask = filler, mask
         self.observed = climatology.observed
@@ -52,10 +49,6 @@ class Preprocessor:
         if self.dtype == np.float32 and _largest(climatology.levels, gain) > _LARGE_MEAN:
             self.remainder = np.empty_like(self.levels)
             np.subtract(climatology.levels, self.levels, out=self.remainder)
-
-    @property
-    def recipe(self) -> Preprocessor:  # ALIAS
-        return self
 
     @property
     def gaps(self) -> str:

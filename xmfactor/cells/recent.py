@@ -66,6 +66,3 @@ def neighbourhood(maps: Array, observed: Array) -> Array:
         return across
 
     return total(maps * observed) / np.maximum(total(observed.astype(np.int8)), 1)
-
-
-from xmfactor.cells.sampling import spread_out as spread_out  # noqa: E402  # ALIAS

@@ -19,7 +19,7 @@ from xmfactor.numerics.views import View, Whole
 from xmfactor.passes.anomalies import Anomalies, filter_steps
 from xmfactor.passes.exact import ExactCross, exact_bytes
 from xmfactor.passes.memory import require_memory
-from xmfactor.passes.workers import single_threaded_blas
+from xmfactor.passes.scheduling import single_threaded_blas
 
 _TINY_ELEMENTS = 2**17
 """A field up to this size is solved exactly, as that takes no time. This and the next three are

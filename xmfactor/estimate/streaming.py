@@ -80,7 +80,7 @@ class _Reads:
         self._field, self._exact, self._options = field, exact, options
         steps, *lengths = field.shape
         roomy = exact is not None or 8 * 16 * steps * sum(lengths) < _STRIP_BYTES / 4
-        self._dtype = field.preprocessor.recipe.dtype.type if roomy else np.float32
+        self._dtype = field.preprocessor.dtype.type if roomy else np.float32
         self.rounding = 10 * float(np.finfo(self._dtype).eps)
         self._left_out = 0.0
         """The most variance in any direction of the sample that the first read leaves out."""

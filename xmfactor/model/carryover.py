@@ -142,9 +142,6 @@ def ready_to_forecast(state: FitState, source: Source) -> FitState:
     return replace(state, arrays=arrays)
 
 
-with_last_period = ready_to_forecast  # ALIAS
-
-
 def _trend_reliability(state: FitState) -> float:
     """The share of the cells' mean squared slope that chance does not explain.
 

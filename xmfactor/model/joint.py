@@ -10,10 +10,9 @@ import numpy as np
 
 from xmfactor.errors import InputError, naming
 from xmfactor.model.state import FitState
-from xmfactor.model.transform import same_members
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.labels import Frame
+from xmfactor.prepare.labels import Frame, same_members
 from xmfactor.prepare.layers import Key, layer_label, layer_position, part_name
 
 _FEWEST_PAIRS = 36

@@ -10,7 +10,7 @@ import xarray as xr
 from xmfactor.errors import InputError, InputTypeError, naming
 from xmfactor.model.joint import Joint, Part
 from xmfactor.model.source import Source
-from xmfactor.model.transform import same_members
+from xmfactor.prepare.labels import same_members
 from xmfactor.prepare.layers import layer_of
 
 JointData: TypeAlias = (

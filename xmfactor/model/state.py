@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.cells.climatology import Climatology, Recipe, Regressors
+from xmfactor.cells.climatology import Climatology, Regressors
 from xmfactor.cells.gaps import GapFiller
+from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.model.schema import SCHEMA
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array, Pair, Rank
-from xmfactor.passes.anomalies import Preprocessor
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
@@ -130,7 +130,7 @@ class FitState:
 
     def preprocessor(self, regressors: Regressors) -> Preprocessor:
         filler = GapFiller(self.pair("fill_@_basis"), self.arrays["fill_ridge"])
-        return Preprocessor(Recipe(self.climatology, regressors, np.float64), filler, None)
+        return Preprocessor(self.climatology, regressors, np.float64, filler=filler)
 
     @cached_property
     def known(self) -> Array:

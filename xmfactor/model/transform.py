@@ -21,8 +21,7 @@ from xmfactor.passes.anomalies import anomaly_blocks, filter_steps
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
 from xmfactor.prepare.field import Field, dated_like, in_time_order
-from xmfactor.prepare.labels import Frame  # ALIAS
-from xmfactor.prepare.labels import same_members as same_members
+from xmfactor.prepare.labels import Frame, same_members
 
 
 @dataclass(frozen=True)

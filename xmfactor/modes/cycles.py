@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmfactor.modes.components import regression
 from xmfactor.modes.frequency import Frequency, measure_frequency
+from xmfactor.numerics.autoregression import ridge_var
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 
@@ -53,7 +53,7 @@ def find_cycles(white: Array, lags: Lags) -> list[Cycle]:
 
 
 def _search(white: Array, lags: Lags, level: float) -> list[Cycle]:
-    roots, vectors = np.linalg.eig(regression(white, *lags.pairs(1)))
+    roots, vectors = np.linalg.eig(ridge_var(white, lags))
     turning = _rotation(roots) > _red_noise_limit(white, lags, level)
     measured = (Cycle(w, measure_frequency(white, w, lags)) for w in vectors.T[turning])
     return [cycle for cycle in measured if _is_seen(cycle.frequency, lags)]

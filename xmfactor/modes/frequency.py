@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, special
 
-from xmfactor.modes.components import regression, widening_lags
+from xmfactor.modes.validation import widening_lags
+from xmfactor.numerics.autoregression import ridge
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 
@@ -114,7 +115,8 @@ def _jackknife_error(white: Array, weights: Array, lag: int, lags: Lags) -> floa
             tuple(steps[blocks[pairs[0]] != block] for steps in pairs)
             for pairs in (lags.pairs(1), lags.pairs(lag))
         )
-        vectors = np.linalg.eig(regression(white, *near))[1]
+        later, earlier = (white[steps] for steps in near)
+        vectors = np.linalg.eig(ridge(earlier.T @ earlier, earlier.T @ later))[1]
         nearest = vectors[:, np.argmax(np.abs(weights.conj() @ vectors))]
         changes.append(np.angle(_slope(white @ nearest, *far) * np.conj(whole)) / lag)
     return float(np.sqrt((len(changes) - 1) * np.var(changes)))

@@ -26,7 +26,7 @@ from xmfactor.plot.factors import on_grid
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.outlooks import draw_chances, draw_terciles
 from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
-from xmfactor.report.durations import TimeUnit
+from xmfactor.report.findings import TimeUnit
 from xmfactor.time.codec import codec_of
 
 if TYPE_CHECKING:

@@ -17,8 +17,7 @@ from xmfactor.plot.canvas import BLUE, ORANGE, WIDTH, Target
 from xmfactor.plot.factors import maps_beside_series, subject
 from xmfactor.plot.timeline import Timeline
 from xmfactor.prepare.layers import layer_of
-from xmfactor.report.durations import TimeUnit
-from xmfactor.report.findings import percent
+from xmfactor.report.findings import TimeUnit, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -234,7 +234,7 @@ def layer_label(frame: Frame, layer_dim: str) -> Any:
 
 
 def stacked(
-    layers: Sequence[xr.Dataset | None], layer_dim: str | None, frames: Sequence[Any]
+    layers: Sequence[xr.Dataset | None], layer_dim: str | None, frames: Sequence[Frame]
 ) -> xr.Dataset:
     """One variable's results as one Dataset, which can be a node of a DataTree.
 
@@ -250,15 +250,13 @@ def stacked(
     found = [layer for layer in layers if layer is not None]
     if layer_dim is None:
         return for_tree(found[0])
-    is_old = isinstance(frames[0], str)  # ALIAS: the grid's dimensions, in place of frames
-    grid = frames if is_old else frames[0].dims[2:]
+    grid = frames[0].dims[2:]
     whole = xr.concat(found, layer_dim, "all", "different", "equals", join="outer")
     for name, array in whole.data_vars.items():
         own = list(array.dims[1:])
         own.insert(next((i for i, d in enumerate(own) if d in grid), len(own)), layer_dim)
         whole[name] = array.variable.transpose(*own)
-    if not is_old:
-        whole = _with_all_layers(whole, layer_dim, frames)
+    whole = _with_all_layers(whole, layer_dim, frames)
     return for_tree(whole.assign_attrs(layer_dim=layer_dim))
 
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from xmfactor.forecast.probes import Probes
-from xmfactor.forecast.replay import Case
+from xmfactor.backtest.probes import Probes
+from xmfactor.backtest.replay import Case
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.forecast.archive import Archive
-from xmfactor.forecast.scores import Scores
+from xmfactor.backtest.archive import Archive
+from xmfactor.backtest.scores import Scores
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.axis import TimeAxis

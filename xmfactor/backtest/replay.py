@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmfactor.backtest.probes import Probes
+from xmfactor.backtest.rivals import Horizon, Rival, Training, fit_rival
 from xmfactor.forecast import horizon as sums
 from xmfactor.forecast.cell_errors import Spread
 from xmfactor.forecast.components import PrincipalComponents
@@ -15,16 +17,13 @@ from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.forecaster import Forecast
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.origin import InitialCondition
-from xmfactor.forecast.probes import Probes
-from xmfactor.forecast.rivals import Horizon, Rival, Training, fit_rival
 from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.model.transform import factors_of, modelled_series
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.allocator import release_freed_memory
-from xmfactor.passes.steps import anomaly_blocks
+from xmfactor.passes.anomalies import anomaly_blocks
 from xmfactor.time.cycle import Cycle
 
 _SINGLE_PRECISION_CELLS = 2**15
@@ -143,7 +142,6 @@ class Replay:
         for origin in origins.tolist():
             while read_to < origin + leads[-1] and (step := next(coming, None)):
                 read_to, window[step[0]] = step[0], step[1:]
-            release_freed_memory(self._scale.size)
             last = np.zeros((self._state.frame.shape[0], *self._scale.shape), self._dtype)
             if origin in window:
                 anomalies, factors = window.pop(origin)

@@ -11,6 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xmfactor.backtest.archive import Archive
+from xmfactor.backtest.probes import Probes
+from xmfactor.backtest.replay import Case, Entrant, Replay, entrants
+from xmfactor.backtest.rivals import RIVALS, Rival
+from xmfactor.backtest.score_table import Outcome, labelled
+from xmfactor.backtest.scores import Scores
 from xmfactor.errors import (
     InputError,
     check_choice,
@@ -20,13 +26,7 @@ from xmfactor.errors import (
     warn,
 )
 from xmfactor.estimate.options import METHODS, Method
-from xmfactor.forecast.archive import Archive
 from xmfactor.forecast.dynamics import KINDS, Kind
-from xmfactor.forecast.probes import Probes
-from xmfactor.forecast.replay import Case, Entrant, Replay, entrants
-from xmfactor.forecast.rivals import RIVALS, Rival
-from xmfactor.forecast.score_table import Outcome, labelled
-from xmfactor.forecast.scores import Scores
 from xmfactor.model.area import Area, describe, index_weights, membership
 from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
@@ -36,7 +36,7 @@ from xmfactor.passes import lazy
 from xmfactor.passes.memory import require_memory
 from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.workers import single_threaded_blas
+from xmfactor.passes.scheduling import single_threaded_blas
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights

@@ -1,2 +1,0 @@
-def release_freed_memory(_: int) -> None:  # ALIAS: delete the call
-    pass

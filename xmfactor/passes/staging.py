@@ -1,1 +1,0 @@
-from xmfactor.passes.caching import staged as staged  # ALIAS

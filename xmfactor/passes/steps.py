@@ -1,1 +1,0 @@
-from xmfactor.passes.anomalies import anomaly_blocks as anomaly_blocks  # ALIAS

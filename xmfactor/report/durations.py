@@ -1,1 +1,0 @@
-from xmfactor.report.findings import TimeUnit as TimeUnit  # ALIAS

@@ -1,1 +1,0 @@
-from xmfactor.report.cautions import warn_once as warn_once  # ALIAS
