@@ -37,7 +37,8 @@ class Forecast:
         maps: ``(member, map, row, column)``: what the cells know at the origin.
         weights: ``(step, map + 1)``: for each map, and then for the AR(1) of the first.
         persistence: ``(row, column)``: the coefficient of that AR(1).
-        limit: ``(member, row, column)``: the largest size that an anomaly may have, if any.
+        limit: ``(member, row, column)``: the largest size that an anomaly may have. It is None
+            for the named dynamics, whose forecasts are neither limited nor scaled to the season.
         volatility: A factor on the error of each component.
     """
 
@@ -67,10 +68,22 @@ class Forecast:
         for step in np.flatnonzero(weights[:, -1]):
             values[:, step] += weights[step, -1] * decay(slopes, self.leads[step]) * maps[:, 0]
         if self.limit is not None:
+            self._scale_to_season(values, cells)
             np.clip(values, -self.limit[:, None, *cells], self.limit[:, None, *cells], out=values)
         if (reliability := state.arrays.get("trend_reliability", 1)) < 1:
             values += (1 - reliability) * self._without_trend(cells)
         return values
+
+    def _scale_to_season(self, values: Array, cells: Cells) -> None:
+        """Shrink, in place, the anomalies of a season that varies less than the origin's.
+
+        A wet season's anomaly is thus carried into the dry season in units of each one's standard
+        deviation. None is enlarged: a dry season's anomalies are too small to say much.
+        """
+        cycle, spread = self.error_model.cycle, self.error_model.state.arrays["season_spread"]
+        at_origin = spread[cycle.part(np.array(self.origin))][cells]
+        for step, part in enumerate(cycle.part(self.step_numbers)):
+            values[:, step] *= np.minimum(spread[part][cells] / at_origin, 1)
 
     def _without_trend(self, cells: Cells) -> Array:
         """What would be added to the anomalies if the fitted trend were mere chance.

@@ -24,7 +24,6 @@ MEMORY: dict[str, Entry] = {
         ("member", "recent_step", *CELLS), "input in its last period", "input"
     ),
     "cell_area": _optional(CELLS, "weight that was given for the cell", None),
-    # Files of format 1 have none of the following.
     "residual_means": _optional(
         ("member", "running_mean", *CELLS), "running means of the residual", "factor"
     ),
@@ -46,7 +45,7 @@ MEMORY: dict[str, Entry] = {
     "sample_scale": _optional(
         ("sample_part", "sample_cell"), "root mean square of those series", "factor"
     ),
-    # Files of formats 1 and 2 lack these.
+    "samples_simulated": _optional((), "those samples are simulated, as the data was not at hand"),
     "last_anomalies": _optional(
         ("member", "last_step", *CELLS), "anomaly at the last steps, in standard deviations"
     ),
