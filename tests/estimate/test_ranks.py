@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from design_table import arma, power_law
 from scipy.signal import lfilter
 
 import xmfactor
-from xmfactor.estimate.rank import white_noise
+from xmfactor.estimate.rank import trail
 from xmfactor.numerics.lags import Lags
-from xmfactor.numerics.whiteness import Outcome
+from xmfactor.numerics.whiteness import Whiteness
 
 
 def field(values):
@@ -86,6 +87,26 @@ def test_red_noise_of_one_colour_is_left_out_though_it_holds_most_of_the_skill(s
     assert field(series[:, None, None] * pattern + noise).mfactor.fit().rank == (1, 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_patterns_of_unequal_size_in_rows_and_columns_of_their_own_are_all_counted(seed):
+    rng = np.random.default_rng(seed)
+    rows, cols = (np.linalg.qr(rng.standard_normal((p, 4)))[0] for p in (18, 22))
+    series = lfilter([0.66], [1, -0.75], rng.standard_normal((250, 4)), axis=0) * [18, 15, 12, 10]
+    values = rows * series[:, None] @ cols.T + rng.standard_normal((250, 18, 22))
+    assert field(values).mfactor.fit().rank == (4, 4)
+
+
+def test_one_persistent_pattern_is_found_in_thirty_steps_and_none_is_invented():
+    rng, found, invented = np.random.default_rng(0), 0, 0
+    for _ in range(12):
+        noise = power_law(rng, (30, 12, 14))
+        signal = 3 * arma(rng, (30, 1, 1), (0.85,)) * np.outer(np.hanning(12), np.hanning(14))
+        found += field(signal + noise).mfactor.fit().rank != (0, 0)
+        invented += field(noise).mfactor.fit().rank != (0, 0)
+    assert found >= 10
+    assert invented <= 1
+
+
 @pytest.mark.parametrize("volatility", ["constant", "common", "per cell"])
 def test_white_noise_has_no_factors(volatility):
     rng, ranks = np.random.default_rng(0), []
@@ -158,15 +179,13 @@ def test_every_rule_finds_strong_factors(rule, solver):
 @pytest.mark.parametrize("rank", [(0, 0), (1, 1), (2, 4), (4, 2), (3, 3), (5, 6), (5, 1), (1, 6)])
 def test_the_diagonal_path_with_a_perfect_test(rank, monkeypatch):
     def oracle(_, series, *rest):
-        return Outcome(0.0, float(not np.any(series == 2)), series.shape[1])
+        return Whiteness(0.0, float(not np.any(series == 2)), series.shape[1])
 
-    monkeypatch.setattr(white_noise, "run_test", oracle)
+    monkeypatch.setattr(trail, "run_test", oracle)
     rotated = np.ones((100, 5, 6))
     rotated[:, : rank[0], : rank[1]] = 2
-    assert (
-        white_noise.diagonal_path(rotated, Lags.of(np.arange(100), 2), "tsay", 0.05, None, "")[0]
-        == rank
-    )
+    lags, rule = Lags.of(np.arange(100), 2), xmfactor.WhiteNoiseRule()
+    assert trail.diagonal_path(rotated, lags, rule, 0, "")[0] == rank
 
 
 def test_the_diagnostics_hold_both_of_the_papers_paths():

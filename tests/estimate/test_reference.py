@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xmfactor
-from xmfactor.estimate import solvers
+from xmfactor.estimate import algorithm, solvers
 from xmfactor.numerics import moments
 from xmfactor.numerics.lags import Lags
-from xmfactor.passes import exact, graphs, regions
+from xmfactor.passes import exact, regions
 
 pytestmark = pytest.mark.filterwarnings("ignore:noise_rank=.* inflates")
 
@@ -46,7 +46,6 @@ def out_of_core(monkeypatch):
     monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
     monkeypatch.setattr(exact, "HELD_BYTES", 8000)
     monkeypatch.setattr(regions, "REGION_BYTES", 6000)
-    monkeypatch.setattr(graphs, "_NEIGHBOURS", 1000)
 
 
 @pytest.mark.parametrize(("steps", "shape", "rank", "noise_rank"), CASES)
@@ -66,6 +65,25 @@ def test_fit_equals_the_loops(steps, shape, rank, noise_rank):
     y = reference.planted(steps, shape, rank)
     fit = reference.labelled(y).mfactor.fit(rank=rank, noise_rank=noise_rank)
     assert_matches(fit, reference.algorithm(y, rank, noise_rank))
+
+
+@pytest.mark.parametrize(
+    ("solver", "expected"), [("auto", "core"), ("exact", "exact"), ("streaming", "streaming")]
+)
+def test_the_default_call_runs_algorithm_1(solver, expected, monkeypatch):
+    find_loadings, found = algorithm.find_loadings, []
+
+    def watched(view, options, stop):
+        loadings = find_loadings(view, options, stop)
+        found.append((options.robust, view.lift(0, loadings.pair(view)[0])))
+        return loadings
+
+    monkeypatch.setattr(algorithm, "find_loadings", watched)
+    fit = xmfactor.simulate(500, (16, 18)).mfactor.fit(solver=solver)
+    assert fit.diagnostics.attrs["solver"] == expected
+    ((robust, rows),) = found
+    assert robust
+    assert_allclose(fit.row_loadings, rows, atol=1e-14)
 
 
 def test_without_guards_it_is_the_papers_estimator_even_where_that_fails():

@@ -1,1 +1,1 @@
-"""The paper's Algorithm 1, its rank rules, and the reads that feed it."""
+"""The estimator: Algorithm 1, its rank rules and its solvers. Start at ``algorithm``."""

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.estimate.options import Options, check_noise_room
-from xmfactor.estimate.rank.ratio import STREAMED_EIGENVALUES
+from xmfactor.estimate.rank.trail import STREAMED_EIGENVALUES
 from xmfactor.estimate.reduced import FOLDS
 from xmfactor.numerics import moments
+from xmfactor.numerics.autoregression import time_folds
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import Spectra, flatten, ratio_rank, remove_span, spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair, Rank
 from xmfactor.numerics.views import View
 
 _LARGEST_RANK = 6
-"""Of the automatic noise rank. A budget."""
+"""The largest noise rank that the default rule tries. A budget."""
 _LARGEST_GAIN = 6.0
 """A filter that amplifies more is blocking the loadings themselves. Tuned on Example 1."""
 _WORTHWHILE = 0.8
@@ -31,12 +32,16 @@ _CONFIDENT = 1.645
 
 
 class NoiseChoice(NamedTuple):
+    """A noise rank, the rule that chose it, and the reason for the summary."""
+
     rank: Rank
     rule: str
     reason: str
 
 
 class Denoising(NamedTuple):
+    """The noise rank, the spectra of S1 and S2, and the filters W1 and W2."""
+
     choice: NoiseChoice
     noise: Spectra
     filters: Pair
@@ -55,12 +60,8 @@ def noise_filter(loadings: Array, noise: Array) -> Array:
     return clean @ np.linalg.pinv(clean.T @ clean, rcond=1e-15, hermitian=True)
 
 
-def noise_filters(loadings: Pair, noise: Spectra, noise_rank: Rank) -> Pair:
-    rows, cols = (noise_filter(loadings[s], noise[s].vectors[:, : noise_rank[s]]) for s in SIDES)
-    return rows, cols
-
-
 def choose_noise_rank(view: View, loadings: Pair, noise: Spectra, options: Options) -> NoiseChoice:
+    """Apply ``options.noise_rank``, given the spectra ``noise`` of S1 and S2."""
     rank = loadings[0].shape[1], loadings[1].shape[1]
     room = [view.shape[s] - rank[s] for s in SIDES]
     if isinstance(options.noise_rank, tuple):
@@ -70,10 +71,10 @@ def choose_noise_rank(view: View, loadings: Pair, noise: Spectra, options: Optio
         return NoiseChoice((0, 0), "none", "Denoising does not apply.")
     if options.noise_rank == "ratio" or not options.robust:
         return _by_ratio(view, loadings, noise, room)
-    return _by_held_out_steps(view, loadings, noise, room)
+    return _cross_validated(view, loadings, noise, room)
 
 
-def _passable(loadings: Array, noise: Array) -> int:
+def _most_blockable(loadings: Array, noise: Array) -> int:
     """How many of the leading ``noise`` directions a filter can block and still pass ``loadings``.
 
     The factors correlate with the noise by chance, which gives S eigenvectors along the loadings.
@@ -85,44 +86,43 @@ def _passable(loadings: Array, noise: Array) -> int:
 
 
 def _by_ratio(view: View, loadings: Pair, noise: Spectra, room: list[int]) -> NoiseChoice:
-    """The paper's rule. It leaves the range open: ours ends where filters block the loadings."""
+    """The paper's rule. Its range, which the paper leaves open, ends at ``_most_blockable``."""
 
     def of(side: int) -> int:
         limit = max(view.shape[side] // 2, 1) if view.sees_all else STREAMED_EIGENVALUES
-        most = _passable(loadings[side], noise[side].vectors[:, : min(room[side], limit)])
+        most = _most_blockable(loadings[side], noise[side].vectors[:, : min(room[side], limit)])
         return ratio_rank(noise[side].values, most) if most else 0
 
-    reason = "The eigenvalues of S drop by the greatest ratio after these."
+    reason = "The eigenvalues of S drop by the greatest ratio at this rank."
     return NoiseChoice((of(0), of(1)), "ratio", reason)
 
 
-def _by_held_out_steps(view: View, loadings: Pair, noise: Spectra, room: list[int]) -> NoiseChoice:
+def _cross_validated(view: View, loadings: Pair, noise: Spectra, room: list[int]) -> NoiseChoice:
     """The filters that let least noise through, if they forecast held-out steps no worse.
 
-    Every filter passes the true factors whole. So a row filter is judged on the columns that hold
+    Every filter passes the true factors whole. So a row filter is scored on the columns that hold
     no factors, where all that it passes is noise, and a column filter on such rows. The noise
     directions are estimated again without each block of time, and scored on it. This assumes,
-    as the paper does, that the strong noise is white. The rule is ours.
+    as the paper does, that the strong noise is white. The rule is not in the paper.
     """
     rank = loadings[0].shape[1], loadings[1].shape[1]
     directions = [noise[s].vectors[:, : min(_LARGEST_RANK, room[s])] for s in SIDES]
     core = view.core(*(np.linalg.qr(np.hstack([loadings[s], directions[s]]))[0] for s in SIDES))
     plain = core[:, : rank[0], : rank[1]]
     if not _is_white_beside(core[:, rank[0] :, rank[1] :], plain, view.lags):
-        reason = "What the factors leave is not white, so they are plain projections."
+        reason = "The residual is not white noise, so no filter is applied to the factors."
         return NoiseChoice((0, 0), "least-variance", reason)
-    blocks = view.lags.time_blocks(FOLDS)
-    folds = [blocks == block for block in np.unique(blocks)]
-    most = [_passable(loadings[s], directions[s]) for s in SIDES]
+    folds = [fold.test for fold in time_folds(view.lags, FOLDS)]
+    most = [_most_blockable(loadings[s], directions[s]) for s in SIDES]
     filters = [_candidates(core[~fold], rank, most) for fold in folds]
     rows, cols = (_least_noise(core, side, rank, folds, filters) for side in SIDES)
     filtered = np.empty_like(plain)
     for fold, (left, right) in zip(folds, filters, strict=True):
         filtered[fold] = left[rows].T @ core[fold] @ right[cols]
     if (rows, cols) == (0, 0) or _may_cost_skill(filtered, plain, view.lags):
-        reason = "Held-out steps show no filter to help, so the factors are plain projections."
+        reason = "No filter helps in cross-validation, so none is applied to the factors."
         return NoiseChoice((0, 0), "least-variance", reason)
-    reason = "On held-out steps these filters pass the least noise, and forecast no worse."
+    reason = "In cross-validation, these filters pass the least noise and forecast no worse."
     return NoiseChoice((rows, cols), "least-variance", reason)
 
 
@@ -153,6 +153,7 @@ def _candidates(core: Array, rank: Rank, most: list[int]) -> list[list[Array]]:
 def _least_noise(
     core: Array, side: int, rank: Rank, folds: list[Array], filters: list[list[list[Array]]]
 ) -> int:
+    """The noise rank of one side whose ``filters[fold][side][k]`` pass the least held-out noise."""
     strip = (core if side else core.swapaxes(1, 2))[:, rank[1 - side] :]
     passed = np.zeros(len(filters[0][side]))
     for fold, candidates in zip(folds, filters, strict=True):

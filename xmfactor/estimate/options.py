@@ -21,13 +21,13 @@ METHODS: tuple[Method, ...] = ("iterative", "one-step", "alpha-pca", "projected-
 SOLVERS: tuple[Solver, ...] = ("auto", "exact", "streaming")
 
 
-def check_flag(name: str, value: object) -> None:
+def _check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise InputTypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def _rank_pair(value: object, shape: tuple[int, ...]) -> Rank:
-    """A vector's rank may be one number."""
+    """A given rank as a pair. That of a vector may be given as one number."""
     if min(shape) > 1 or not isinstance(value, Integral):
         return check_pair("rank", value)
     count = check_count("rank", value, 0)
@@ -111,7 +111,7 @@ _RULES: dict[str, RankRule] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of ``xmfactor.fit`` that all parts of a fit share. It describes each."""
+    """The options of a fit, as ``xmfactor.fit`` describes them. All parts of a fit share them."""
 
     rank: RankOption | None
     lags: int
@@ -145,8 +145,8 @@ class Options:
 
         ``rank`` becomes a pair, a rule, or None for the automatic rule.
         """
-        check_flag("robust", self.robust)
-        check_flag("standardize", self.standardize)
+        _check_flag("robust", self.robust)
+        _check_flag("standardize", self.standardize)
         check_choice("method", self.method, METHODS)
         tol, alpha, noise_rank = self.tol, self.alpha, self.noise_rank
         if tol is not None and not (isinstance(tol, Real) and tol >= 0):
@@ -174,6 +174,7 @@ class Options:
 def _rank_rule(
     rank: RankOption | None, method: Method, shape: tuple[int, ...], robust: bool
 ) -> Rank | RankRule | None:
+    """The option ``rank`` as a pair, a rule, or None for the default rule."""
     if isinstance(rank, str):
         check_choice("rank", rank, ("auto", *_RULES))
         # The two contemporaneous methods come with a ratio rule of their own.
@@ -194,6 +195,7 @@ def _rank_rule(
 
 
 def check_noise_room(noise_rank: Rank, rank: Rank, shape: tuple[int, ...]) -> None:
+    """Refuse a noise rank that exceeds the rows or columns that ``rank`` leaves."""
     room = shape[0] - rank[0], shape[1] - rank[1]
     room = room if min(room) > 0 else (0, 0)
     if noise_rank[0] > room[0] or noise_rank[1] > room[1]:

@@ -12,17 +12,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.estimate.iteration import (
-    SPARE_VECTORS,
-)
-from xmfactor.numerics.linalg import (
-    Spectra,
-    Spectrum,
-    leading,
-    ratio_rank,
-    row_spectrum,
-    spectrum,
-)
+from xmfactor.estimate.iteration import SPARE_VECTORS
+from xmfactor.numerics.linalg import Spectra, Spectrum, leading, ratio_rank, row_spectrum, spectrum
 from xmfactor.numerics.types import SIDES, Array, Rank
 from xmfactor.numerics.views import View
 

@@ -1,4 +1,8 @@
-"""The leading rows and columns of a field: small enough to refit without each block of time."""
+"""The reduced field: a field's leading rows and columns, small enough to cross-validate on.
+
+The default rank and the start of the iteration are chosen on it. An *entry* is the series of one
+of its rows and one of its columns. None of this is in the paper.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.estimate.balance import damping
+from xmfactor.estimate.iteration import SPARE_VECTORS, Balance
 from xmfactor.numerics import moments
+from xmfactor.numerics.autoregression import time_folds
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import (
     Spectra,
     Spectrum,
+    distance,
     flatten,
+    leading,
     merge_bases,
     spectrum,
 )
@@ -23,21 +30,35 @@ from xmfactor.numerics.views import View
 from xmfactor.passes.memory import require_memory
 
 SIZE = 12
-"""Rows, and columns. A budget: the work grows with its fifth power."""
+"""The number of rows, and of columns. A budget: the work grows with its fifth power."""
 FOLDS = 5
-"""Consecutive blocks of time, each held out in turn. A convention."""
-CLIP = 2.5
-"""Standard deviations at which series are cut off. A convention: it spares 99% of normal values."""
-_RED_BACKGROUND = 0.1
-"""Tuned on real grids, whose median autocorrelation lies above it wherever M adds nothing."""
+"""The number of consecutive blocks of time that are held out in turn. A convention."""
+_CLIP = 2.5
+"""Series are winsorized at so many standard deviations. A convention: it spares 99% if normal."""
+_RED_NOISE = 0.1
+"""Above this autocorrelation of the noise, M's eigenvectors add no rows. Tuned on real grids."""
+_FROM_M = 3
+"""The most eigenvectors of M that join the directions of variance. A budget."""
 _COPIES = 5
-"""Derived: the covariances, balanced and transposed, and two products of them."""
-_HIDDEN = 3
-"""How many of M's eigenvectors may join the directions of variance. A budget."""
+"""Of the covariances in memory. Derived: plain, balanced, transposed, and two products."""
+_MOST_ENTRIES = 900
+"""A budget. At a given rank that needs more, the iteration starts as in the paper."""
+_DAMPING = 1 / 3
+"""Balancing divides by this power of the variance. Tuned on benchmarks/designs.py. At 1/2, which
+whitens each side, a strong factor is damped twice over and sinks below weaker noise."""
+_PLAIN_WEIGHT, _BALANCED_WEIGHT = 1 / 2, 1 / 3
+"""The powers in ``_order``, tuned on the same designs. A high one suppresses noise. A low one keeps
+a weaker pattern with rows and columns of its own, which each round would otherwise push down."""
+_APART, _BETTER = 0.8, 0.5
+"""The balanced loadings replace the plain ones if they lie so far from them, and gain this share
+of held-out skill. Both are in units of 1/sqrt(T), and tuned on Example 1."""
+_RED_PENALTY = 2.0
+"""Balancing also favours small patterns of red noise, so it must gain a further share: this times
+the noise's autocorrelation. Tuned on sea-level pressure and 500 hPa height."""
 
 
 class HeldOut(NamedTuple):
-    """Each entry's regressions on the past, one for each lag: ``(fold, lag, row, column)``.
+    """Cross-validated regressions of each entry on the past, as ``(fold, lag, row, column)``.
 
     The entries are in the order that the other folds give, and scaled to variance 1.
     """
@@ -49,7 +70,7 @@ class HeldOut(NamedTuple):
     squares: Array
     """The fold's sum of the squared past."""
     variances: Array
-    """What each entry was scaled from. It is the same for every lag."""
+    """Of the entries before they were scaled. They are the same for every lag."""
 
     def gain(self, slopes: Array) -> Array:
         """The squared error that forecasts by ``slopes`` save, against forecasts of zero."""
@@ -58,56 +79,63 @@ class HeldOut(NamedTuple):
 
 @dataclass(frozen=True)
 class ReducedField:
-    """``values`` is V1' Y_t V2 for the ``bases`` V, along its own principal rows and columns."""
+    """V1' Y_t V2, where the ``bases`` V1 and V2 are principal rows and columns of the field.
+
+    Attributes:
+        values: ``(step, row, column)``.
+        variances: Of each row and each column, largest first.
+        grid: The shape of the whole field.
+        noise_autocorrelation: That of the median entry, or zero if it is white.
+        in_fold: ``(fold, step)``: one where the step is held out, and else zero.
+    """
 
     bases: Pair
     values: Array
     variances: Pair
     lags: Lags
     grid: Rank
-    """The shape of the whole field."""
-    background: float
-    """The noise's autocorrelation, at the lag where it is strongest. Zero if it is white."""
-    folds: int = FOLDS
+    noise_autocorrelation: float
+    in_fold: Array
 
     @classmethod
     def of(cls, view: View, size: Rank = (SIZE, SIZE), folds: int = FOLDS) -> ReducedField:
-        """The directions of most variance, and any of M's that white noise has crowded out."""
+        """Keep ``size`` directions of variance, or at least ``SIZE``, and any of M's outside them.
+
+        The latter find a weak factor under many stronger patterns of white noise.
+        """
         rows, cols = (
-            side.vectors[:, : min(count, side.numerical_rank)]
+            side.vectors[:, : min(max(count, SIZE), side.numerical_rank)]
             for side, count in zip(view.contemporaneous, size, strict=True)
         )
         values = view.core(rows, cols)
-        background = _background(values, view.lags)
-        if values.shape[1:] != view.shape and abs(background) < _RED_BACKGROUND:
-            rows, cols = _with_hidden(rows, view.lagged[0]), _with_hidden(cols, view.lagged[1])
+        redness = _median_autocorrelation(values, view.lags)
+        if values.shape[1:] != view.shape and abs(redness) < _RED_NOISE:
+            rows, cols = (
+                merge_bases([own, m.vectors[:, : min(_FROM_M, m.numerical_rank)]], len(own), 0.5)
+                for own, m in zip((rows, cols), view.lagged, strict=True)
+            )
             values = view.core(rows, cols)
         left, right = map(spectrum, moments.both_products(values, values / len(values)))
         bases = rows @ left.vectors, cols @ right.vectors
         values = left.vectors.T @ values @ right.vectors
+        in_fold = np.array([fold.test for fold in time_folds(view.lags, folds)], float)
         variances = left.values, right.values
-        return cls(bases, values, variances, view.lags, view.grid, background, folds)
+        return cls(bases, values, variances, view.lags, view.grid, redness, in_fold)
 
     @property
     def shape(self) -> Rank:
         return self.values.shape[1], self.values.shape[2]
 
     @cached_property
-    def in_fold(self) -> Array:
-        """(fold, step): one where the step lies in the fold."""
-        blocks = self.lags.time_blocks(self.folds)
-        return (blocks == np.unique(blocks)[:, None]).astype(float)
-
-    @cached_property
     def _covariances(self) -> Array:
-        """(sample, lag, past entry, present entry): without each fold, and last with all."""
-        flat, size = flatten(self.values), self.values[0].size
+        """``(sample, lag, past entry, present entry)``: without each fold, and last with all."""
+        flat, size, folds = flatten(self.values), self.values[0].size, len(self.in_fold)
         require_memory(
-            _COPIES * 8 * (len(self.in_fold) + 1) * self.lags.order * size**2,
-            f"Trying ranks up to {self.shape} at lags={self.lags.order} in {self.folds} folds",
+            _COPIES * 8 * (folds + 1) * self.lags.order * size**2,
+            f"Trying ranks up to {self.shape} at lags={self.lags.order} in {folds} folds",
             "Use fewer lags or folds, or a smaller rank.",
         )
-        sums = np.zeros((len(self.in_fold) + 1, self.lags.order, size, size))
+        sums = np.zeros((folds + 1, self.lags.order, size, size))
         for lag in range(self.lags.order):
             present, past = self.lags.pairs(lag + 1)
             for fold, inside in enumerate(self.in_fold[:, present] > 0):
@@ -116,45 +144,46 @@ class ReducedField:
 
     @property
     def scales(self) -> Pair:
-        """The factors that balance the rows and the columns."""
-        return damping(self.variances[0]), damping(self.variances[1])
+        """The factors that balance the rows and the columns. The weakest of each gets 1."""
+        # Adding the geometric mean of the extremes keeps the weak directions below the strong.
+        raised = [side + np.sqrt(side[0] * side[-1]) for side in self.variances]
+        rows, cols = ((side[-1] / side) ** _DAMPING for side in raised)
+        return rows, cols
 
     def lagged(self) -> Spectra:
-        """The spectra of M1 and M2, with vectors in the field's own coordinates."""
+        """The spectra of M1 and M2, with vectors in the view's coordinates."""
         sides = _both_ways(self._covariances[-1:], self.shape)
         rows, cols = (_project(sides[s], np.eye(self.shape[1 - s])[None])[0] for s in SIDES)
         return self.lifted((rows, cols))
 
     def lifted(self, spectra: Spectra) -> Spectra:
-        rows, cols = (
-            Spectrum(spectra[s].values, self.bases[s] @ spectra[s].vectors) for s in SIDES
-        )
+        """Directions of the reduced field in the view's coordinates."""
+        rows, cols = (Spectrum(w, self.bases[s] @ v) for s, (w, v) in enumerate(spectra))
         return rows, cols
 
     @cached_property
     def plain_orders(self) -> list[Spectra]:
-        """Rows and columns by lagged covariance: without each fold, and last with all."""
-        return _ordered(self._covariances, self.shape)
+        """Rows and columns in order of lagged covariance: without each fold, and last with all."""
+        return _order(self._covariances, self.shape, _PLAIN_WEIGHT)
 
     @cached_property
     def balanced_orders(self) -> list[Spectra]:
-        """The same for the balanced digest, in its coordinates."""
-        weights = np.outer(*self.scales).ravel()
-        return _ordered(self._covariances * np.outer(weights, weights), self.shape)
+        """The same after balancing, as directions of the balanced field."""
+        scales = np.outer(*self.scales).ravel()
+        return _order(self._covariances * np.outer(scales, scales), self.shape, _BALANCED_WEIGHT)
 
     @cached_property
     def plain(self) -> HeldOut:
-        return self.held_out(self.plain_orders, self.values)
+        return self.held_out(balanced=False)
 
     @cached_property
     def balanced(self) -> HeldOut:
-        return self.held_out(self.balanced_orders, self.values * np.outer(*self.scales))
+        return self.held_out(balanced=True)
 
-    def held_out(self, orders: list[Spectra], values: Array, from_first: bool = False) -> HeldOut:
-        """Score each entry's forecast on the folds that its ordering and slope did not see.
-
-        It is forecast from its own past, or with ``from_first`` from that of the first entry.
-        """
+    def held_out(self, balanced: bool, from_first: bool = False) -> HeldOut:
+        """Regress each entry on its own past, or with ``from_first`` on that of the first entry."""
+        orders = self.balanced_orders if balanced else self.plain_orders
+        values = self.values * np.outer(*self.scales) if balanced else self.values
         steps, values = len(values), (values / np.abs(values).max()).astype(np.float32)
         sums = np.empty((4, len(self.in_fold), self.lags.order, *self.shape))
         for fold, (inside, (rows, cols)) in enumerate(zip(self.in_fold, orders, strict=False)):
@@ -171,27 +200,73 @@ class ReducedField:
         return HeldOut(*sums)
 
 
-def _with_hidden(basis: Array, lagged: Spectrum) -> Array:
-    """``basis``, and those leading directions of M that lie mostly outside it."""
-    leading = lagged.vectors[:, : min(_HIDDEN, lagged.numerical_rank)]
-    return merge_bases([basis, leading], len(basis), 0.5)
+def starting_values(
+    view: View, reduced: ReducedField, rank: Rank
+) -> tuple[Spectra, Balance | None]:
+    """Where the iteration starts, and the scaling that it runs under, if any.
+
+    It starts from the loadings of the reduced field. The field is balanced only if that gives
+    other loadings, which forecast held-out steps clearly better.
+    """
+    rows, cols = (SIZE if count <= SIZE else count + SPARE_VECTORS for count in rank)
+    if max(rank) > SIZE and min(rows, view.shape[0]) * min(cols, view.shape[1]) <= _MOST_ENTRIES:
+        reduced = ReducedField.of(view, (rows, cols))
+    if any(rank[s] > reduced.shape[s] for s in SIDES):
+        return view.lagged, None
+    inner = Balance((np.eye(reduced.shape[0]), np.eye(reduced.shape[1])), reduced.scales)
+    plain, balanced = reduced.plain_orders, [inner.spectra(o, -1) for o in reduced.balanced_orders]
+    start, balance, chance = plain[-1], None, 1 / np.sqrt(len(reduced.lags))
+    if max(map(distance, leading(plain[-1], rank), leading(balanced[-1], rank))) > _APART * chance:
+        gain = _held_out_gain(reduced, plain, rank, None)
+        margin = _BETTER * chance + _RED_PENALTY * abs(reduced.noise_autocorrelation)
+        if _held_out_gain(reduced, balanced, rank, inner) > gain + margin * abs(gain):
+            start, balance = balanced[-1], Balance(reduced.bases, reduced.scales)
+    first, second = map(_with_spare_vectors, reduced.lifted(start), rank)
+    return (first, second), balance
 
 
-def _ordered(covariances: Array, shape: Rank) -> list[Spectra]:
+def _held_out_gain(
+    reduced: ReducedField, orders: list[Spectra], rank: Rank, balance: Balance | None
+) -> float:
+    """The squared error that forecasts of the common component save, summed over the folds."""
+    total = 0.0
+    for inside, order in zip(reduced.in_fold, orders, strict=False):
+        rows, cols = leading(order, rank)
+        projected = factors = rows.T @ reduced.values @ cols
+        if balance:
+            factors = balance.filter(0, rows).T @ reduced.values @ balance.filter(1, cols)
+        total += inside @ moments.forecast_gains(factors, projected, reduced.lags)
+    return float(total)
+
+
+def _with_spare_vectors(side: Spectrum, rank: int) -> Spectrum:
+    """Add arbitrary directions where a field of low rank has too few for the iteration."""
+    values, vectors = side
+    size = min(rank + SPARE_VECTORS, len(vectors))
+    if vectors.shape[1] >= size:
+        return side
+    return Spectrum(values, merge_bases([vectors, np.eye(len(vectors), size)], size))
+
+
+def _order(covariances: Array, shape: Rank, power: float) -> list[Spectra]:
     """Two rounds of the paper's iteration, for each sample.
 
     As the rank is not yet known, the other side is not cut off at it. Each of its directions is
-    weighted by the root of its eigenvalue instead.
+    weighted by a ``power`` of its eigenvalue instead.
     """
     sides, other, found = _both_ways(covariances, shape), np.eye(shape[1])[None], []
     for side in (0, 1, 0, 1):
         found.append(_project(sides[side], other))
-        other = np.stack([v * np.sqrt(w / (w[0] or 1)) for w, v in found[-1]])
+        other = np.stack([v * (w / (w[0] or 1)) ** power for w, v in found[-1]])
     return list(zip(found[-2], found[-1], strict=True))
 
 
 def _both_ways(covariances: Array, shape: Rank) -> Pair:
-    """For each side: (sample, lag and its past, other side's past, its present, other's)."""
+    """The covariances laid out for ``_project``, once for the rows and once for the columns.
+
+    The axes are: sample, lag and this side's past, the other side's past, this side's present, and
+    the other side's present.
+    """
     (rows, cols), samples = shape, len(covariances)
     whole = covariances.reshape(samples, -1, rows, cols, rows, cols)
     flipped = whole.transpose(0, 1, 3, 2, 5, 4).reshape(samples, -1, rows, cols, rows)
@@ -211,18 +286,18 @@ def winsorized(series: Array) -> Pair:
     """Columns with their outliers clipped and a variance of 1, and the variance that they had."""
     tiny = np.finfo(series.dtype).tiny
     variances = np.einsum("te,te->e", series, series) / len(series) + tiny
-    limit = CLIP * np.sqrt(variances)
+    limit = _CLIP * np.sqrt(variances)
     clipped = np.minimum(np.maximum(series, -limit), limit)
     clipped -= clipped.mean(axis=0)
     clipped /= np.sqrt(np.einsum("te,te->e", clipped, clipped) / len(series) + tiny)
     return clipped, variances
 
 
-def _background(values: Array, lags: Lags) -> float:
+def _median_autocorrelation(values: Array, lags: Lags) -> float:
     """The median entry's autocorrelation at its strongest lag, or zero if that is negligible.
 
-    It is so within one series' standard error, and within three of the entries' mean, which is
-    the larger where one series runs through most of them.
+    It is negligible within one standard error of a single series. It is also negligible within
+    three of the mean over the entries, which is larger where one series runs through most of them.
     """
     series = winsorized(flatten(values))[0]
     # Removing the mean lowers every autocorrelation by 1/T.

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from xmfactor.estimate.estimates import Loadings
-from xmfactor.estimate.iteration import Stop
-from xmfactor.estimate.methods import estimate_loadings
+from xmfactor.estimate.algorithm import Loadings, estimate_loadings
+from xmfactor.estimate.iteration import Stop, iterate
 from xmfactor.estimate.options import Options
 from xmfactor.estimate.reduced import SIZE
-from xmfactor.estimate.robust import refined
 from xmfactor.numerics.linalg import merge_bases, share_outside, side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import Cross
@@ -17,13 +17,13 @@ from xmfactor.passes.anomalies import Anomalies
 from xmfactor.passes.exact import ExactCross, ExactMoments
 
 _STRIP_BYTES = 3.8e8
-"""For the projections in memory. This and the next four are budgets."""
+"""The memory for the projections. This and the next four are budgets."""
 _SMALL_ELEMENTS = 2**22
-"""A field up to this size gets the widest blocks."""
-_PROBES = 6
+"""A field up to this size is projected onto twice as many directions."""
+_RANDOM = 6
 """Random directions in the first read: they see weak patterns that the sample does not."""
 _MOST_READS = {True: 60, False: 12}
-"""For the exact solver, and for the streaming one."""
+"""The most reads of the exact solver, and of the streaming one."""
 _ROUGH = 0.05
 """The tolerance after a first read, which another may follow."""
 
@@ -31,13 +31,13 @@ _ROUGH = 0.05
 def stream(
     field: Anomalies, is_exact: bool, options: Options, mean: Array, stop: Stop
 ) -> tuple[Cross, Loadings, bool]:
-    """The last view, its loadings, and whether they settled.
+    """Read until the loadings settle. Return the last view, its loadings, and whether they did.
 
     1. Project onto the sample's leading directions and some random ones, and estimate roughly.
     2. Project onto those loadings and on what the random directions found, and estimate afresh.
     3. Project onto the new loadings and iterate on, until they lie within the projection.
 
-    The first read is the last where its loadings already do, and nothing else can rival them.
+    The first read is the last where its loadings already do, and no factor can be hidden.
     """
     reads = _Reads(field, ExactMoments(field) if is_exact else None, options)
     inner = stop if is_exact else stop._replace(tol=max(stop.tol / 3, reads.rounding))
@@ -45,29 +45,35 @@ def stream(
     if view.is_complete:
         return view, estimate_loadings(view, options, mean, inner), True
     loadings = estimate_loadings(view, options, mean, inner._replace(tol=max(inner.tol, _ROUGH)))
-    leak, tol = _leak(view, loadings), max(stop.tol, inner.tol)
-    if _settled(leak, 1, tol) and reads.first_is_enough(loadings):
-        return view, refined(view, loadings, inner), True
+    outside, tol = _outside(view, loadings), max(stop.tol, inner.tol)
+    if _settled(outside, 1, tol) and reads.one_may_do and not reads.may_hide_a_factor(loadings):
+        return view, _iterate_on(view, loadings, inner), True
     for read in range(1, _MOST_READS[is_exact]):
         bases = reads.next_bases(view, loadings, read == 1)
         del view
         view = reads.onto(bases)
         if read > 1 and options.method == "iterative" and loadings.choice.rank != (0, 0):
-            loadings = refined(view, loadings, inner)
+            loadings = _iterate_on(view, loadings, inner)
         else:
             loadings = estimate_loadings(view, options, mean, inner)
-        before, leak = leak, _leak(view, loadings)
-        if view.is_complete or _settled(leak, before, tol):
+        before, outside = outside, _outside(view, loadings)
+        if view.is_complete or _settled(outside, before, tol):
             return view, loadings, True
     return view, loadings, False
 
 
-def _settled(leak: float, before: float, tol: float) -> bool:
-    """The new loadings are better than the bases by about as much as those were before."""
-    return leak * min(1, 3 * leak / before) < tol
+def _iterate_on(view: Cross, loadings: Loadings, stop: Stop) -> Loadings:
+    """Continue the iteration from ``loadings``, at their rank and under their scaling."""
+    basis = iterate(view, loadings.basis.spectra, loadings.choice.rank, stop, loadings.balance)
+    return replace(loadings, basis=basis)
 
 
-def _leak(view: Cross, loadings: Loadings) -> float:
+def _settled(outside: float, before: float, tol: float) -> bool:
+    """Whether the next read would move the loadings by under ``tol``, at the last read's rate."""
+    return outside * min(1, 3 * outside / before) < tol
+
+
+def _outside(view: Cross, loadings: Loadings) -> float:
     """How far the loadings lie outside the bases that they were estimated from."""
     pair = loadings.pair(view)
     return max(1e-300, *(share_outside(pair[s], view.bases[s]) for s in SIDES))
@@ -85,13 +91,13 @@ class _Reads:
         self._left_out = 0.0
         """The most variance in any direction of the sample that the first read leaves out."""
         given = isinstance(options.rank, tuple) and options.method == "iterative"
-        self._one_may_do = given and exact is None
+        self.one_may_do = given and exact is None
 
     def _sizes(self, rank: object) -> list[int]:
-        """Generous where that is cheap, and never too few for the ranks."""
+        """The number of directions on each side: more where that is cheap, and enough for ranks."""
         steps, *lengths = self._field.shape
         per_column = steps * sum(lengths) * np.dtype(self._dtype).itemsize
-        wanted = SIZE + _PROBES * (not isinstance(self._options.rank, tuple))
+        wanted = SIZE + _RANDOM * (not isinstance(self._options.rank, tuple))
         wanted = 2 * SIZE if np.prod(self._field.shape) <= _SMALL_ELEMENTS else wanted
         size = max(SIZE, min(wanted, int(_STRIP_BYTES / per_column)))
         ranks = [r for r in (rank, self._options.noise_rank) if isinstance(r, tuple)]
@@ -102,37 +108,36 @@ class _Reads:
         return ExactCross(view, self._exact) if self._exact else view
 
     def first(self) -> Cross:
+        """Project onto the leading directions of a sample of steps, and onto random ones."""
         rng, bases = np.random.default_rng(self._options.seed), []
         sample, sizes = self._field.sample, self._sizes(self._options.rank)
         sample = sample[:: max(1, min(round(sample.size / 2**20), len(sample) // 32))]
         for side in SIDES:
-            count = max(sizes[side] - _PROBES, 1)
+            count = max(sizes[side] - _RANDOM, 1)
             values, vectors = side_spectrum(sample, side, count + 1)
             random = rng.standard_normal((len(vectors), sizes[side]))
             bases.append(merge_bases([vectors[:, :count], random], sizes[side]))
             self._left_out = max(self._left_out, values[count:].max(initial=0))
         # Where a second read must follow, single precision is enough for the first.
         partial = all(basis.shape[1] < len(basis) for basis in bases)
-        rough = partial and self._exact is None and not self._one_may_do
+        rough = partial and self._exact is None and not self.one_may_do
         return self.onto((bases[0], bases[1]), np.float32 if rough else None)
 
-    def first_is_enough(self, loadings: Loadings) -> bool:
-        return self._one_may_do and not self._may_hide_a_factor(loadings)
-
-    def _may_hide_a_factor(self, loadings: Loadings) -> bool:
-        """Not so where the ranks are given, and no pattern left out could rival the last factor."""
+    def may_hide_a_factor(self, loadings: Loadings) -> bool:
+        """False if the rank is given, and all that was left out is far below the last factor."""
         options = self._options
         if not (options.uses_lags and isinstance(options.rank, tuple) and min(options.rank)):
             return options.uses_lags
         weakest = min(loadings.basis.spectra[s].values[options.rank[s] - 1] for s in SIDES)
         return bool(weakest < self._field.lags.order * (3 * self._left_out) ** 2)
 
-    def next_bases(self, view: Cross, loadings: Loadings, has_probes: bool) -> Pair:
-        probe = has_probes and self._may_hide_a_factor(loadings)
+    def next_bases(self, view: Cross, loadings: Loadings, has_random: bool) -> Pair:
+        """The loadings, the directions of most variance, and any that the random ones found."""
+        search = has_random and self.may_hide_a_factor(loadings)
         sizes, pair, bases = self._sizes(loadings.choice.rank), loadings.pair(view), []
         for side in SIDES:
             rank, strong = loadings.choice.rank[side], view.variance[side].vectors
-            hidden = [view.persistent_directions(side, _PROBES, 3)] if probe else []
+            hidden = [view.persistent_directions(side, _RANDOM, 3)] if search else []
             spare = loadings.basis.spectra[side].vectors[:, : rank + 2]
             initial = loadings.initial[side].vectors[:, :rank]
             wanted = [pair[side], strong[:, : rank + 3], *hidden, initial, spare]

@@ -6,26 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.estimate.balance import Balanced
-from xmfactor.estimate.core_solver import is_long_vector
-from xmfactor.estimate.estimates import Loadings
+from xmfactor.estimate.algorithm import Loadings
 from xmfactor.estimate.options import Options
+from xmfactor.estimate.solvers import is_long_vector
 from xmfactor.numerics.linalg import flatten, merge_bases, remove_span
 from xmfactor.numerics.moments import lagged_weights, side_product
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.numerics.views import Core, View
 
 _BAND_ELEMENTS = 2**19
-"""A budget: about what the cache holds."""
+"""The values that are worked on at once. A budget: about what the processor's cache holds."""
 _QUIET = 4
 """Directions beyond the other side's loadings in which the noise is measured. A budget."""
 _LONGEST_LAG = 500
-"""Derived: the most persistent cell, at 0.99, has by then forgotten all but 1%."""
+"""Autocovariances are summed to this lag. Derived: an AR(1) of 0.99 has then decayed to 1%."""
 _EQUAL_EIGENVALUES = 2.45
 """Derived: the 95% point of the Rayleigh law, which the gap between two equal ones follows."""
 
 
 class SideErrors(NamedTuple):
+    """The sampling errors of the row loadings, or of the column loadings."""
+
     covariance: Array | None
     """(estimator, position, factor, factor): for white residuals, then for red ones."""
     unresolved: Array
@@ -55,8 +56,8 @@ def side_errors(view: View, side: int, found: Loadings, options: Options) -> Sid
     iterated, own = view.along(side, other), loadings
     series = iterated
     if balance := found.balance:
-        other, own = balance.applied(1 - side, other), balance.applied(side, loadings)
-        iterated = Balanced(view, balance).along(side, other)
+        other, own = balance.basis(1 - side, other), balance.basis(side, loadings)
+        iterated = balance.along(view, side, other)
         series = view.along(side, balance.times(1 - side, other))
     factors, scores = series @ loadings.astype(series.dtype), iterated @ own.astype(series.dtype)
     weights = lagged_weights(iterated, view.lags, own) if options.uses_lags else scores
@@ -135,7 +136,7 @@ def _bias(
     Red noise adds its own lagged covariance to the factors'. Any noise adds its covariance to M,
     times the sampling variance of a lagged covariance. Neither can be seen in the columns that hold
     the factors. They are measured in the next few columns, and scaled to the size of the residual.
-    That assumes noise with the same row structure in every column. The estimate is ours.
+    That assumes noise with the same row structure in every column. It is not in the paper.
     """
     pair, lags, steps = found.pair(view), view.lags, len(series)
     loadings, count = pair[side], pair[1 - side].shape[1]
@@ -145,7 +146,7 @@ def _bias(
     quiet = view.along(side, beyond)
     reader = loadings
     if balance := found.balance:
-        reader = balance.times(side, balance.applied(side, loadings))
+        reader = balance.times(side, balance.basis(side, loadings))
     # Scores are the factors in the order of ``values``, times this triangular matrix.
     mixing = loadings.T @ reader
     scores, noise = (part @ reader.astype(part.dtype) for part in (series, quiet))
@@ -186,7 +187,7 @@ def unresolved(terms: Array, drop: float, width: int, squared: bool) -> Array:
 
 
 def andrews_width(factors: Array) -> int:
-    """The window for a mean of residual times factor, were both as persistent as the factors.
+    """The window for a mean of residual times factor, if both are as persistent as the factors.
 
     That is 1.1447 (aT)^(1/3), with a = 4 s^2 / (1 - s^2)^2 for an AR(1) of slope s.
 

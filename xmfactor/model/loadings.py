@@ -9,11 +9,12 @@ import xarray as xr
 from scipy import special
 
 from xmfactor.model.state import FitState, shared_out
+from xmfactor.numerics.linalg import positive_signs
 from xmfactor.numerics.types import Array
-from xmfactor.numerics.varimax import varimax
 
 
 def patterns(state: FitState) -> xr.DataArray:
+    """Each factor's map: its row loading times its column loading, times its deviation."""
     (rows, cols), frame = state.loadings, state.frame
     deviation = state.known_factors()[0].std(axis=0)
     values = state.climatology.unscale(np.einsum("ia,jb,ab->abij", rows, cols, deviation))
@@ -26,6 +27,7 @@ def patterns(state: FitState) -> xr.DataArray:
 
 
 def loading_errors(state: FitState, level: float, red: bool) -> xr.Dataset:
+    """Standard errors and normal intervals of the loadings, for ``red`` or white residuals."""
     frame, quantile = state.frame, special.ndtri((1 + level) / 2)
     variables = {}
     for side, word in (("row", "row"), ("col", "column")):
@@ -46,6 +48,7 @@ def loading_errors(state: FitState, level: float, red: bool) -> xr.Dataset:
 
 
 def _variance(arrays: Mapping[str, Array], side: str, model: int) -> Array:
+    """``(position, factor)``. A long vector stores a size for each cell and one covariance."""
     if f"{side}_covariance" in arrays:
         return np.einsum("iaa->ia", arrays[f"{side}_covariance"][model])
     sizes, shapes = arrays[f"{side}_error_size"], arrays[f"{side}_error_shape"]
@@ -53,6 +56,7 @@ def _variance(arrays: Mapping[str, Array], side: str, model: int) -> Array:
 
 
 def rotated(state: FitState) -> FitState:
+    """The fit with varimax loadings on each side, in order of their factors' variance."""
     arrays, factors = state.arrays, state.known_factors()[0]
     changed: dict[str, Array] = {}
     turns = []
@@ -77,3 +81,24 @@ def rotated(state: FitState) -> FitState:
         state.climatology.observed,
     )
     return state.updated(changed, rotation="varimax")
+
+
+def varimax(loadings: Array) -> Array:
+    """The orthogonal matrix that maximises the variance of the squared loadings.
+
+    Kaiser's planar rotations each take the best angle, so a symmetric start cannot trap them.
+    It assumes orthonormal columns, and does not normalise the rows.
+    """
+    size, count = loadings.shape
+    both = np.vstack([loadings, np.eye(count)])
+    for _ in range(1000):
+        largest = 0.0
+        for first, second in zip(*np.triu_indices(count, 1), strict=True):
+            squared = (both[:size, first] + 1j * both[:size, second]) ** 2
+            angle = np.angle(np.sum(squared**2) - np.sum(squared) ** 2 / size) / 4
+            turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            both[:, [first, second]] = both[:, [first, second]] @ turn
+            largest = max(largest, abs(angle))
+        if largest < 1e-12:
+            break
+    return both[size:] * positive_signs(both[:size])

@@ -1,13 +1,13 @@
-"""What the estimator sees of a field: all of it, or its projections from one read.
+"""Views of a field: the whole of it, its core, or its projections from one read.
 
-All views answer the same questions, so Algorithm 1 is written once.
+Each solver has its own kind of view. All kinds compute the same quantities, exactly or nearly, so
+Algorithm 1 is written once. Side 0 is the rows, and side 1 the columns.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 
@@ -26,18 +26,9 @@ from xmfactor.numerics.linalg import (
 from xmfactor.numerics.types import Array, Pair
 
 _INSTRUMENTS = 16
-"""The fewest series that stand for the past in a streamed M. This and the next are budgets."""
+"""A streamed M takes covariances with at least so many components of the past. A budget."""
 _NOISE_INSTRUMENTS = 8
-"""Rows, and columns, that stand for the residual in a core's S."""
-
-
-class Projectable(Protocol):
-    """The part of a ``View`` that the iteration needs."""
-
-    lags: Lags
-    is_held: bool
-
-    def along(self, side: int, other: Array) -> Array: ...
+"""A core's S takes covariances with so many rows, and columns, of the residual. A budget."""
 
 
 class View(ABC):
@@ -137,8 +128,8 @@ class Whole(View):
 class Core(Whole):
     """V1' Y_t V2 for a few dozen leading rows V1 and columns V2, in their coordinates.
 
-    Second moments are taken in single precision. The core is graded, with its largest entries
-    first, so that each moment keeps its own relative precision.
+    Second moments are taken in single precision. The largest entries come first, so that each
+    moment keeps its own relative precision.
     """
 
     sees_all = has_moments = False
@@ -184,7 +175,7 @@ class Core(Whole):
 
 
 class Cross(View):
-    """The field less the corner that lies outside both the row and the column basis.
+    """A cross approximation: the field less the part outside both the row and the column basis.
 
     ``strips[0]`` is (Y_t V2)' and ``strips[1]`` is V1' Y_t. A projection is exact when either
     of its sides lies within its basis, and wrong only to second order when both nearly do.
@@ -280,13 +271,13 @@ class Cross(View):
         )
         return self.core(rows, cols)
 
-    def persistent_directions(self, side: int, probes: int, count: int) -> Array:
-        """Directions of lagged covariance, as the other basis's last ``probes`` see it.
+    def persistent_directions(self, side: int, n_random: int, count: int) -> Array:
+        """Directions of lagged covariance, as the other basis's last ``n_random`` see it.
 
         Each projection with its own past shows a weak factor soonest. M*, which pairs all of
         them, also shows those whose covariances cancel in that sum.
         """
-        series = np.ascontiguousarray(self.strips[side][:, -probes:])
+        series = np.ascontiguousarray(self.strips[side][:, -n_random:])
 
         def symmetric(present: Index, past: Index, block: Array) -> Array:
             reduced = self._times(series, block)
@@ -312,7 +303,7 @@ class Cross(View):
 
     @property
     def contemporaneous(self) -> Spectra:
-        """Kept within the bases, where every projection is exact."""
+        """The directions of variance within the bases, where every projection is exact."""
         if self.is_complete:
             return self.variance
         rows, cols = _spectra(moments.both_products(self.centre, self.centre / len(self.lags)))

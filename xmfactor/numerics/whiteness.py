@@ -21,10 +21,12 @@ TESTS: tuple[TestName, ...] = ("tsay", "ljung-box", "chang-yao-zhou")
 
 _BLOCK_ELEMENTS = 2**22
 _MOST_PRODUCTS = {"chang-yao-zhou": 4e7, "tsay": 2e10}
-"""Budgets: of memory, and of the products that take about a second."""
+"""Budgets: the values held at once, and the multiplications that take about a second."""
 
 
-class Outcome(NamedTuple):
+class Whiteness(NamedTuple):
+    """The result of a test of white noise."""
+
     statistic: float
     p_value: float
     n_series: int
@@ -40,18 +42,18 @@ def capacity(test: TestName, lags: Lags) -> int:
 
 def run_test(
     test: TestName, series: Array, lags: Lags, rng: np.random.Generator, draws: int = 500
-) -> Outcome:
+) -> Whiteness:
     """Test ``series``, shaped ``(step, series)``, at the lags 1 to ``lags.order``."""
     centred = series - series.mean(axis=0)
     if not np.any(centred):
-        return Outcome(0.0, 1.0, 0)
+        return Whiteness(0.0, 1.0, 0)
     if test == "chang-yao-zhou":
         return chang_yao_zhou(centred, lags, rng, draws)
     scores = principal_scores(centred)
     return tsay(scores, lags) if test == "tsay" else ljung_box(scores, lags)
 
 
-def ljung_box(scores: Array, lags: Lags) -> Outcome:
+def ljung_box(scores: Array, lags: Lags) -> Whiteness:
     """Hosking's multivariate portmanteau test, on whitened series.
 
     T^2 / (T - k) times the squared correlations at lag k, summed over m lags and d^2 pairs, is
@@ -63,10 +65,10 @@ def ljung_box(scores: Array, lags: Lags) -> Outcome:
         for present, past in lags
     ]
     statistic = float(np.sum(terms))
-    return Outcome(statistic, float(special.chdtrc(count**2 * len(terms), statistic)), count)
+    return Whiteness(statistic, float(special.chdtrc(count**2 * len(terms), statistic)), count)
 
 
-def tsay(scores: Array, lags: Lags) -> Outcome:
+def tsay(scores: Array, lags: Lags) -> Whiteness:
     """Tsay's (2020) test: the largest rank correlation, against its Gumbel limit.
 
     Each of the d^2 m Spearman correlations of the principal scores is centred and scaled to
@@ -81,7 +83,7 @@ def tsay(scores: Array, lags: Lags) -> Outcome:
         correlation[np.diag_indices(count)] += pairs / (steps * (steps - 1))
         largest.append(np.abs(correlation).max() * np.sqrt(5 * steps**2 / (5 * pairs - 4)))
     statistic = float(max(largest))
-    return Outcome(statistic, tsay_p_value(statistic, count**2 * len(largest)), count)
+    return Whiteness(statistic, tsay_p_value(statistic, count**2 * len(largest)), count)
 
 
 def tsay_p_value(statistic: float, n_correlations: int) -> float:
@@ -111,7 +113,7 @@ def _centred_ranks(scores: Array) -> Array:
 _ENDS: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 
 
-def chang_yao_zhou(centred: Array, lags: Lags, rng: np.random.Generator, draws: int) -> Outcome:
+def chang_yao_zhou(centred: Array, lags: Lags, rng: np.random.Generator, draws: int) -> Whiteness:
     """Chang, Yao and Zhou's (2017) test: the largest correlation, against a bootstrap.
 
     The statistic is sqrt(T) times that correlation. The lagged products are resampled with normal
@@ -140,7 +142,7 @@ def chang_yao_zhou(centred: Array, lags: Lags, rng: np.random.Generator, draws: 
     multipliers = (multipliers - multipliers.mean(axis=1, keepdims=True)).astype(np.float32)
     maxima = np.max([np.abs(multipliers @ products(*b)).max(axis=1) for b in blocks], axis=0)
     exceed = np.sum(maxima / np.sqrt(steps) >= statistic)
-    return Outcome(statistic, float((exceed + 1) / (draws + 1)), count)
+    return Whiteness(statistic, float((exceed + 1) / (draws + 1)), count)
 
 
 def _bandwidth(sums: Array, steps: int) -> float:

@@ -1,1 +1,1 @@
-"""The rules that choose the ranks, one to a file. ``choice`` picks among them."""
+"""The rules that choose the ranks."""

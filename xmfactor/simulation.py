@@ -13,11 +13,15 @@ from numpy.typing import ArrayLike, DTypeLike
 from xmfactor.errors import InputError, check_count
 from xmfactor.estimate.options import check_pair
 from xmfactor.numerics.linalg import distance
-from xmfactor.numerics.types import Array, Rank
+from xmfactor.numerics.types import Array, Pair, Rank
 from xmfactor.passes import lazy, regions
 from xmfactor.passes.memory import require_memory
 from xmfactor.passes.regions import Region
-from xmfactor.simulation.example1 import Example1
+
+_BURN_IN = 200
+"""The steps that the factors run before the first one, to forget their start."""
+_SEGMENT_ELEMENTS = 2**17
+"""The noise is drawn in segments of this size, each from its own seed."""
 
 
 def simulate(
@@ -65,22 +69,32 @@ def simulate(
         "Draw fewer steps, or make the field lazily with chunks=.",
     )
     rng = np.random.default_rng(random_state)
-    draw = Example1.draw(steps, shape, *ranks, strength, red_noise, degrees_of_freedom, rng)
+    loadings = _draw_loadings(rng, shape, ranks[0], strength[0])
+    noise_loadings = _draw_loadings(rng, shape, ranks[1], strength[1])
+    persistence = np.outer(*(rng.uniform(0.5, 0.9, count) for count in ranks[0]))
+    factors = _innovations(rng, (steps + _BURN_IN, *ranks[0]), degrees_of_freedom)
+    for step in range(1, len(factors)):
+        factors[step] += persistence * factors[step - 1]
+    factors = factors[_BURN_IN:]
+    white = _innovations(rng, (steps, *ranks[1]), degrees_of_freedom)
+    common = partial(_product, loadings, factors)
+    strong_noise = partial(_product, noise_loadings, white)
+    noise = partial(_cell_noise, int(rng.integers(2**63)), shape, red_noise, degrees_of_freedom)
     sizes = None
     if chunks is not None:
         sizes = (1,), regions.even(steps, check_count("chunks", chunks)), shape[:1], shape[1:]
 
-    def field(make: Callable[[int, int], Array]) -> tuple[tuple[str, ...], object]:
-        values = lazy.generate(partial(_steps, make, dtype), (1, steps, *shape), sizes, dtype)
+    def field(*terms: Callable[[slice], Array]) -> tuple[tuple[str, ...], object]:
+        values = lazy.generate(partial(_sum, terms, dtype), (1, steps, *shape), sizes, dtype)
         return ("time", "lat", "lon"), values[0]
 
     truth = {
-        "common": field(draw.common),
-        "factors": (("time", "row_factor", "col_factor"), draw.factors),
-        "row_loadings": (("lat", "row_factor"), draw.loadings[0]),
-        "col_loadings": (("lon", "col_factor"), draw.loadings[1]),
-        "row_noise_loadings": (("lat", "row_noise"), draw.noise_loadings[0]),
-        "col_noise_loadings": (("lon", "col_noise"), draw.noise_loadings[1]),
+        "common": field(common),
+        "factors": (("time", "row_factor", "col_factor"), factors),
+        "row_loadings": (("lat", "row_factor"), loadings[0]),
+        "col_loadings": (("lon", "col_factor"), loadings[1]),
+        "row_noise_loadings": (("lat", "row_noise"), noise_loadings[0]),
+        "col_noise_loadings": (("lon", "col_noise"), noise_loadings[1]),
     }
     attrs = {"long_name": "simulated field", "units": "1", "ancillary_variables": " ".join(truth)}
     coords = {
@@ -94,11 +108,49 @@ def simulate(
         "row_factor": np.arange(1, ranks[0][0] + 1),
         "col_factor": np.arange(1, ranks[0][1] + 1),
     }
-    return xr.Dataset({"y": (*field(draw.field), attrs), **truth}, coords)
+    return xr.Dataset({"y": (*field(common, strong_noise, noise), attrs), **truth}, coords)
 
 
-def _steps(make: Callable[[int, int], Array], dtype: DTypeLike, region: Region) -> Array:
-    return make(region.steps.start, region.steps.stop).astype(dtype, copy=False)[None]
+def _draw_loadings(rng: np.random.Generator, shape: Rank, rank: Rank, delta: float) -> Pair:
+    rows, cols = (
+        rng.uniform(1, 2, (size, n)) * rng.choice([-1, 1], (size, n)) / size ** (delta / 2)
+        for size, n in zip(shape, rank, strict=True)
+    )
+    return rows, cols
+
+
+def _innovations(rng: np.random.Generator, shape: tuple[int, ...], dof: float | None) -> Array:
+    if dof is None:
+        return rng.standard_normal(shape)
+    return rng.standard_t(dof, shape) * np.sqrt((dof - 2) / dof)
+
+
+def _product(loadings: Pair, factors: Array, steps: slice) -> Array:
+    return loadings[0] @ factors[steps] @ loadings[1].T
+
+
+def _cell_noise(seed: int, shape: Rank, slope: float, dof: float | None, steps: slice) -> Array:
+    """AR(1) noise of variance 1 in each cell, the same to rounding however the steps are split."""
+    memory = int(np.log(1e-15) / np.log(abs(slope))) + 1 if slope else 0
+    length = max(1, _SEGMENT_ELEMENTS // (shape[0] * shape[1]))
+    segments = [
+        _innovations(np.random.default_rng([seed, segment]), (length, *shape), dof)
+        for segment in range(steps.start // length, -(-(steps.stop + memory) // length))
+    ]
+    noise = np.concatenate(segments)[steps.start % length :][: steps.stop - steps.start + memory]
+    if memory:
+        noise *= np.sqrt(1 - slope**2)
+        for step in range(1, len(noise)):
+            noise[step] += slope * noise[step - 1]
+    return noise[memory:]
+
+
+def _sum(terms: tuple[Callable[[slice], Array], ...], dtype: DTypeLike, region: Region) -> Array:
+    """One chunk of a field, as ``(member, time, row, column)``."""
+    values = terms[0](region.steps)
+    for term in terms[1:]:
+        values += term(region.steps)
+    return values.astype(dtype, copy=False)[None]
 
 
 def subspace_distance(first: ArrayLike, second: ArrayLike) -> float:
@@ -106,6 +158,13 @@ def subspace_distance(first: ArrayLike, second: ArrayLike) -> float:
 
     It is 0 for equal spaces and 1 for orthogonal ones. The columns need not be orthonormal or
     equal in number. Two DataArrays are matched by the labels of the dimension that they share.
+
+    Args:
+        first: A matrix such as ``fit.row_loadings``, or one vector.
+        second: Another, with as many rows.
+
+    Returns:
+        The distance, from 0 to 1.
 
     Examples:
         >>> round(subspace_distance([[1], [0], [0]], [[2, 0], [0, 3], [0, 0]]), 4)
