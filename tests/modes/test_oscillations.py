@@ -16,7 +16,7 @@ from fixtures.planted import (
 )
 from scipy import ndimage
 
-from xmfactor.modes.cycles import find_cycles
+from xmfactor.modes.frequency import find_cycles
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import principal_scores
 
@@ -53,7 +53,7 @@ def test_intervals_cover_the_period_nine_times_in_ten(decay):
     for rng in map(np.random.default_rng, range(100)):
         amplitude, series = turning(rng, 480, 17, decay), 0.3 * red(rng, 480, 0.5, 3)
         series[:, :2] += np.column_stack([amplitude.real, amplitude.imag])
-        period, lower, upper = cycles_of(series)[0].frequency.periods
+        period, lower, upper = cycles_of(series)[0][1].periods
         covered.append(lower < 17 < upper)
         errors.append(abs(period / 17 - 1))
     assert 0.8 <= np.mean(covered) <= 0.97
@@ -81,7 +81,7 @@ def test_a_weak_wave_is_found_behind_stronger_red_noise():
     rng = np.random.default_rng(0)
     amplitude = 0.3 * turning(rng, 600, 12, 30)
     (cycle,) = cycles_of(np.column_stack([red(rng, 600, 0.7, 8), amplitude.real, amplitude.imag]))
-    assert cycle.frequency.periods[0] == pytest.approx(12, rel=0.05)
+    assert cycle[1].periods[0] == pytest.approx(12, rel=0.05)
 
 
 def test_two_cycles_in_the_record_are_too_few():
@@ -99,7 +99,7 @@ def test_a_regular_cycle_that_hardly_travels_gets_its_true_period():
     """Like an annual cycle: noise swamps the second stage, and biases the autoregression."""
     rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(480) / 12
     series = np.column_stack([np.cos(angle), np.sin(angle)]) + red(rng, 480, 0.3, 2) * [0.1, 0.8]
-    np.testing.assert_allclose(cycles_of(series)[0].frequency.periods, 12, rtol=0.01)
+    np.testing.assert_allclose(cycles_of(series)[0][1].periods, 12, rtol=0.01)
 
 
 def test_the_stronger_of_two_waves_is_first():

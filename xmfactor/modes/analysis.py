@@ -12,8 +12,7 @@ from xmfactor.model.components import LEADING_COMPONENTS, PrincipalComponents
 from xmfactor.model.joint import Joint
 from xmfactor.model.regression import FieldRegression, mapped_count
 from xmfactor.modes import validation
-from xmfactor.modes.cycles import find_cycles
-from xmfactor.modes.frequency import Frequency
+from xmfactor.modes.frequency import Frequency, find_cycles
 from xmfactor.modes.ordering import LEADS, Order, mode_weights, whitening
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
@@ -114,7 +113,7 @@ class Analysis:
             return []
         scores = self.components.scores[:, : self.leading]
         cycles = find_cycles(scores / scores.std(axis=0), self.components.lags)
-        found = [self._oscillation(cycle.weights, cycle.frequency) for cycle in cycles]
+        found = [self._oscillation(*cycle) for cycle in cycles]
         return sorted(found, key=lambda oscillation: -oscillation.clarity)
 
     def series(self, weights: Array, factors: list[Array]) -> Array:

@@ -162,7 +162,9 @@ def timescales(series: Array, lags: Lags) -> Array:
     correlated gets the longest lag that was tried, at most half the record.
     """
     tried, logs = [0], [np.zeros(series.shape[1])]
-    for lag in widening_lags(int(np.ptp(lags.step_numbers)) // 2):
+    longest = max(int(np.ptp(lags.step_numbers)) // 2, 1)
+    # Every short lag is tried, and then each about a fifth longer.
+    for lag in np.unique(np.geomspace(1, longest, 2 + int(6 * np.log(longest))).round()):
         present, past = lags.pairs(int(lag))
         if len(present) and np.min(logs, axis=0).max(initial=-1) > -1:
             later, earlier = series[present], series[past]
@@ -171,15 +173,5 @@ def timescales(series: Array, lags: Lags) -> Array:
             tried.append(lag)
             logs.append(np.log(np.maximum(correlation, 1e-300)))
     decay = np.maximum.accumulate(-np.array(logs), axis=0)
-    return np.array([_crossing(np.array(tried), column) for column in decay.T])
-
-
-def widening_lags(longest: int) -> Array:
-    """Lags from 1 to ``longest``: every short one, and then each about a fifth longer."""
-    longest = max(longest, 1)
-    return np.unique(np.geomspace(1, longest, 2 + int(6 * np.log(longest))).round().astype(int))
-
-
-def _crossing(lags: Array, decay: Array) -> float:
-    after = int(np.searchsorted(decay, 1))
-    return float(np.interp(1, decay[after - 1 : after + 1], lags[after - 1 : after + 1]))
+    ends = np.sum(decay < 1, axis=0) + 1
+    return np.array([np.interp(1, decay[:end, i], tried[:end]) for i, end in enumerate(ends)])
