@@ -20,9 +20,9 @@ PAIRS_PER_COMPONENT = 24
 """Tuned on short records of red noise, where the test is too lenient with more components."""
 FEWEST_CYCLES = 3
 """A convention: a trend or a step can pass for one or two cycles of a slow oscillation."""
-_QUARTER_CORRELATION = 0.25
-"""How well one stage must correlate with the other, a quarter of a cycle later. Tuned on red noise.
-A wave with no noise that decays in one radian has 0.21."""
+_BY_CHANCE = 1.3
+"""Red noise seldom correlates two stages, a quarter of a cycle apart, by more than this over the
+root of the number of cycles. Tuned on plain, smoothed and differenced red noise."""
 _STRETCHES = 10
 """Tuned on smoothed and on differenced red noise, whose shorter stretches are not independent."""
 _FEWEST_BLOCKS, _BLOCKS = 5, 20
@@ -62,8 +62,8 @@ def find_cycles(white: Array, lags: Lags) -> list[tuple[Array, Frequency]]:
     Each complex pair of eigenvalues of the autoregression x_t = x_{t-1} G + noise is a pattern
     that turns into a second one and back. Any estimated G has such pairs. One is kept if it
     turns more than red noise would, turns by a radian before it decays, repeats
-    ``FEWEST_CYCLES`` times within the record, has a period with a finite interval, and if its
-    first stage is seen to lead to its second a quarter of a cycle later.
+    ``FEWEST_CYCLES`` times within the record, has steps a quarter of a cycle apart, and has a
+    period with a finite interval.
 
     It assumes a period that does not change. A pattern that only changes sign in place, with
     no second pattern in between, is not found.
@@ -81,11 +81,12 @@ def find_cycles(white: Array, lags: Lags) -> list[tuple[Array, Frequency]]:
         series = white[:, :count]
         roots, vectors = np.linalg.eig(ridge_var(series, lags))
         turning = _rotation(roots) > _red_noise_limit(series, lags, level)
-        measured = [
-            (weights, measure_frequency(series @ weights, np.angle(root), lags))
-            for root, weights in zip(roots[turning], vectors.T[turning], strict=True)
-        ]
-        cycles = [cycle for cycle in measured if _is_seen(series @ cycle[0], cycle[1], lags)]
+        cycles = []
+        for root, weights in zip(roots[turning], vectors.T[turning], strict=True):
+            amplitude = series @ weights
+            frequency = measure_frequency(amplitude, np.angle(root), lags)
+            if _is_seen(amplitude, frequency, lags):
+                cycles.append((weights, frequency))
         if cycles or count >= white.shape[1]:
             break
     return cycles
@@ -97,12 +98,15 @@ def _is_seen(amplitude: Array, frequency: Frequency, lags: Lags) -> bool:
     if not frequency.angle > max(frequency.margin, frequency.damping, slowest):
         return False
     period = frequency.periods[0]
-    present, past = lags.pairs(max(round(period / 4), 1))
-    if not len(present):
+    steps = [lags.pairs(max(round(period * part), 1)) for part in (0, 1 / 12, 1 / 4)]
+    if not all(len(present) for present, _ in steps):
         return False
-    turned = np.mean(amplitude[present] * amplitude[past].conj()).imag / np.var(amplitude)
-    # The correlations that red noise gives by chance fall with the root of the number of cycles.
-    return bool(turned > max(_QUARTER_CORRELATION, np.sqrt(period / len(present))))
+    *short, quarter = (np.corrcoef(amplitude[now], amplitude[past])[0, 1] for now, past in steps)
+    # The amplitude itself must turn by a radian before it decays. Noise hides that at short lags,
+    # and a quarter of a cycle later it counts only if chance could not give it.
+    by_chance = _BY_CHANCE * np.sqrt(period / len(steps[-1][0]))
+    turns = any(np.angle(each) > -np.log(abs(each)) for each in short)
+    return bool(turns or quarter.imag > max(np.exp(-np.pi / 2), by_chance))
 
 
 def _rotation(roots: Array) -> Array:
