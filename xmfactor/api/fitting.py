@@ -78,7 +78,8 @@ def fit_field(
     in_memory = isinstance(field.values, np.ndarray)
     plan = plan_solver(options.solver, options, frame.shape, options.lags, in_memory)
     is_copy = copy is not None and copy is not field.values
-    reader, fingerprints = _reader(field, copy if is_copy else None, plan.held, bar)
+    reader, fingerprints = _reader(field, copy if is_copy else None, bar)
+    reader = reader.load() if plan.held else reader.keep(at_once=bool(time_plan.pairs))
     values = reader.values
 
     # The first read: each cell's climatology.
@@ -139,15 +140,13 @@ def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Arra
     return options, time_plan, lags, seasons
 
 
-def _reader(
-    field: Field, copy: Values | None, is_small: bool, bar: Progress
-) -> tuple[Reader, Fingerprints]:
-    """A reader that keeps the field in memory if it can, and the hashes that it will fill in."""
+def _reader(field: Field, copy: Values | None, bar: Progress) -> tuple[Reader, Fingerprints]:
+    """A reader of the field or of its copy, and the hashes that it will fill in."""
     warn_of_tiny_chunks(field.values, field.frame.dims.time)
     reader = Reader(field.values, bar, field.bands) if copy is None else Reader(copy, bar)
     fingerprints = Fingerprints(field.values)
     reader.watch(fingerprints)
-    return reader.load() if is_small else reader.keep(), fingerprints
+    return reader, fingerprints
 
 
 def _cell_areas(weighting: str | None, areas: Array, frame: Frame) -> dict[str, Array]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 
 _BORROWED = 0.25
@@ -13,39 +12,42 @@ _SKEW_BIAS = 6.0
 """The skewness of n values is too small by about this over n. Checked on gamma variables."""
 _LARGEST_SKEW = 3.0
 _TINY = 1e-30
-_BAND_ELEMENTS = 2**18
-"""A budget: about what the cache holds."""
+
+
+def power_sums(values: Array, parts: Array) -> dict[int, Array]:
+    """For each part of the year, the count and the sums of the first three powers of its steps.
+
+    Args:
+        values: ``(step, ...)``, with NaN in gaps.
+        parts: The part of the year of each step, or -1 to leave the step out.
+
+    Returns:
+        A ``(4, ...)`` array for each part that has any step.
+    """
+    values, parts = values[parts >= 0], parts[parts >= 0]
+    present, known = np.unique(parts), ~np.isnan(values)
+    np.copyto(values, 0, where=~known)
+    belongs = (present[:, None] == parts).astype(values.dtype)
+    # One array holds each power in turn: fresh memory costs more than the arithmetic.
+    power = known.astype(values.dtype)
+    sums = np.empty((len(present), 4, *values.shape[1:]), values.dtype)
+    for order in range(4):
+        if order:
+            power *= values
+        sums[:, order] = np.tensordot(belongs, power, 1)
+    return dict(zip(present.tolist(), sums, strict=True))
 
 
 class SeasonMoments:
-    """Counts, and sums of the first three powers, for each part of the year and each cell."""
+    """The ``power_sums`` of a whole record, as ``sums`` of shape ``(part, 4, ...)``."""
 
     def __init__(self, n_parts: int, shape: tuple[int, ...], dtype: type | np.dtype) -> None:
-        self._sums = np.zeros((4, n_parts, *shape), dtype)
+        self.sums = np.zeros((4, n_parts, *shape), dtype).swapaxes(0, 1)
 
-    def add(self, values: Array, parts: Array, cells: tuple[slice, ...] = ()) -> None:
+    def add(self, values: Array, parts: Array) -> None:
         """Add the steps along the first axis. NaN is a gap."""
-        present, totals = np.unique(parts), self._sums[:, :, *cells]
-        belongs, where = (present[:, None] == parts).astype(totals.dtype), as_index(present)
-        height = max(1, _BAND_ELEMENTS // max(values[:, 0].size, 1))
-        for first in range(0, values.shape[1], height):
-            band = slice(first, first + height)
-            known = ~np.isnan(block := values[:, band])
-            block = block if known.all() else np.where(known, block, 0)
-            # One array holds each power in turn: fresh memory costs more than the arithmetic.
-            power = known.astype(totals.dtype)
-            for order, total in enumerate(totals):
-                if order:
-                    power *= block
-                total[where, band] += np.tensordot(belongs, power, 1)
-
-    @staticmethod
-    def size(n_parts: int) -> int:
-        """In maps."""
-        return 4 * n_parts
-
-    def merge(self, other: SeasonMoments, cells: tuple[slice, ...]) -> None:
-        self._sums[:, :, *cells] += other._sums
+        for part, sums in power_sums(values.astype(self.sums.dtype, copy=False), parts).items():
+            self.sums[part] += sums
 
     def shapes(self) -> tuple[Array, Array]:
         """Each part's standard deviation as a ratio to the whole year's, and its skewness.
@@ -55,7 +57,7 @@ class SeasonMoments:
         by the share of their variance that Gaussian noise would give: 2/n and 6/n for n values.
         The sums are overwritten, as they can be large.
         """
-        count, first, second, third = self._sums
+        count, first, second, third = self.sums.swapaxes(0, 1)
         for part, size in enumerate(count):
             mean = first[part] / np.maximum(size, 1)
             third[part] -= mean * (3 * second[part] - 2 * mean * first[part])

@@ -54,6 +54,17 @@ class Read(NamedTuple):
     local: bool
 
 
+class _SideRead(NamedTuple):
+    """A sum over time that waits to share the chunks of the next read."""
+
+    array: Any
+    """The Dask array to read, or None for the one that the next read has."""
+    task: Callable[..., Any]
+    constants: tuple[object, ...]
+    take: Callable[[Parts], None]
+    """Is given the result."""
+
+
 class Reader:
     """Reads a ``(member, time, row, column)`` array, and counts how often.
 
@@ -75,8 +86,7 @@ class Reader:
         self._local = local or isinstance(values, np.ndarray)
         self.values, self.reads = caching.without_shared_work(values, self._local)
         self.is_kept = False
-        self._unhashed: tuple[Fingerprints, da.Array] | None = None
-        self._riders: list[Any] = []
+        self._side_reads: list[_SideRead] = []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,40 +95,56 @@ class Reader:
     def watch(self, fingerprints: Fingerprints) -> None:
         """Have the next read of these very chunks hash them too."""
         if isinstance(self.values, da.Array):
-            self._unhashed = fingerprints, self.values
+            self._side_reads.append(_SideRead(self.values, hashed, (), fingerprints.note))
 
     def also(self, task: Callable[..., Any], *constants: object) -> Parts:
         """A read over time that costs none of its own. The next ``read`` fills in the result."""
         parts: Parts = []
-        self._riders.append((parts, task, constants))
+        self._side_reads.append(_SideRead(None, task, constants, parts.extend))
         return parts
 
-    def keep(self) -> Reader:
-        """Read the field into memory, ours or the workers', if it fits comfortably."""
+    def keep(self, at_once: bool = False) -> Reader:
+        """Keep the field in memory, ours or the workers', if it fits comfortably.
+
+        Unless that is wanted ``at_once``, the next read does it on the way: only one thread at a
+        time can read NetCDF, so the others may as well compute.
+        """
         if self._local or self.values.nbytes > caching.room():
             return self
-        if scheduling.in_this_process():
-            return self.load()
-        assert isinstance(self.values, da.Array)
-        self.values = self.values.persist()
-        if self._unhashed:
-            self.watch(self._unhashed[0])
-        self.reads, self.is_kept, self._bands = self.reads + 1, True, None
+        self._bands = None
+        if not scheduling.in_this_process():
+            source, self.values = self.values, self.values.persist()  # type: ignore[union-attr]
+            self._side_reads = [
+                read._replace(array=self.values) if read.array is source else read
+                for read in self._side_reads
+            ]
+            self.reads, self.is_kept = self.reads + 1, True
+        elif at_once:
+            self.load()
+        else:
+            whole = self._empty()
+            self._side_reads.append(_SideRead(None, _store, (whole,), lambda _: self._hold(whole)))
         return self
 
     def load(self) -> Reader:
         """Read the field into this process's memory, after which ``values`` is a NumPy array."""
         if isinstance(self.values, da.Array):
-            whole = np.empty(self.shape, np.result_type(self.values.dtype, np.float32))
+            whole = self._empty()
             if self._local or scheduling.in_this_process():
                 self.read("values", _store, whole, over="cells")
             else:
                 for _, chunks in self.read("values", _labelled, over="cells"):
                     for region, chunk in chunks:
                         whole[region] = chunk
-            self.values, self._local, self._bands = whole, True, None
+            self._hold(whole)
         self.is_kept = True
         return self
+
+    def _empty(self) -> Array:
+        return np.empty(self.shape, np.result_type(self.values.dtype, np.float32))
+
+    def _hold(self, whole: Array) -> None:
+        self.values, self._local, self._bands, self.is_kept = whole, True, None, True
 
     def replace(self, values: Values) -> None:
         """From now on read ``values``, which are made from the present ones."""
@@ -148,35 +174,24 @@ class Reader:
         Returns:
             One result for each tile of cells, or for each run of steps.
         """
-        array, repeats = self._chunked(over, whole_steps)
-        self.reads += 0 if self.is_kept else repeats
+        array = self._counted(over, whole_steps)
         reads = [_plan(array, task, constants, over, merge, self._local)]
-        takers: list[Callable[[Parts], None]] = []
-        while self._riders:
-            parts, *rider = self._riders.pop()
-            reads.append(_plan(array, *rider, "time", add, self._local)._replace(sizes={}))
-            takers.append(parts.extend)
-        if self._unhashed and not self._uses_bands(over, whole_steps):
-            (fingerprints, source), self._unhashed = self._unhashed, None
-            reads.append(_plan(source, hashed, (), over, add, self._local)._replace(sizes={}))
-            takers.append(fingerprints.note)
+        # Bands are read from the file afresh, so they share nothing with the field's own chunks.
+        in_bands, waiting = self._uses_bands(over, whole_steps), self._side_reads
+        sides = [side for side in waiting if side.array is None or not in_bands]
+        self._side_reads = [side for side in waiting if side.array is not None and in_bands]
+        for side in sides:
+            chunks = array if side.array is None else side.array
+            read = _plan(chunks, side.task, side.constants, "time", add, self._local)
+            reads.append(read._replace(sizes={}))
         own, *others = read_together(reads, self.progress, label)
-        for take, parts in zip(takers, others, strict=True):
-            take(parts)
+        for side, parts in zip(sides, others, strict=True):
+            side.take(parts)
         return own
 
-    def plan(
-        self,
-        task: Callable[..., Any],
-        *constants: object,
-        over: Over,
-        merge: Callable[[Any, Any], Any] = add,
-        whole_steps: bool = False,
-    ) -> Read:
+    def plan(self, task: Callable[..., Any], *constants: object, over: Over) -> Read:
         """The graph of ``read``, for ``read_together``."""
-        array, repeats = self._chunked(over, whole_steps)
-        self.reads += 0 if self.is_kept else repeats
-        return _plan(array, task, constants, over, merge, self._local)
+        return _plan(self._counted(over, False), task, constants, over, add, self._local)
 
     def in_order(
         self, label: str, task: Callable[..., Any], *constants: object, members: bool = False
@@ -195,9 +210,10 @@ class Reader:
             batch = read._replace(roots=roots, sizes=sizes)
             yield from read_together([batch], self.progress, label)[0]
 
-    def whole_steps(self) -> da.Array:
-        """The field in chunks that each hold the whole grid, for a graph of another shape."""
-        return self._chunked("cells", True)[0]
+    def _counted(self, over: Over, whole_steps: bool) -> da.Array:
+        array, repeats = self._chunked(over, whole_steps)
+        self.reads += 0 if self.is_kept else repeats
+        return array
 
     def _uses_bands(self, over: Over, whole_steps: bool) -> bool:
         return self._bands is not None and over == "time" and not whole_steps

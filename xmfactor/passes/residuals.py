@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.recent import AROUND
-from xmfactor.cells.spread import SeasonMoments
+from xmfactor.cells.spread import SeasonMoments, power_sums
 from xmfactor.numerics.lags import Index, as_index
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.reader import Parts, Reader, add, read_together
+from xmfactor.passes.reader import Reader, add, read_together
 from xmfactor.passes.regions import Region, even, slices
 
 _BAND_ELEMENTS = 2**18
@@ -72,39 +71,45 @@ class ResidualSums:
         return self.powers[1]
 
 
-class _Sums(NamedTuple):
-    """The share of ``ResidualSums`` of one tile of cells over some steps. Shares simply add."""
+class _Name(NamedTuple):
+    """Names one stack of maps among the sums of a read."""
 
-    sums: Array
-    """(squares or products, anomaly or residual, row, column)"""
-    lacking: Array | None
-    """(values or pairs, row, column): lost to gaps. None if only masked cells lack any."""
-    means: dict[int, Array]
-    """By member."""
+    kind: str
+    number: int = 0
+    """Which member, part of the year or extra, for the kinds that have one stack for each."""
+    row_stride: int = 1
+
+
+_Maps = dict[_Name, Array]
+"""Sums over time, each shaped ``(..., row, column)``. Those of two chunks merge by ``add``."""
+
+
+class _Chunks(NamedTuple):
+    """The result of one chunk, or of consecutive chunks of the same cells."""
+
+    maps: _Maps
+    fields: list[Pair]
+    """Anomalies of the steps that are kept whole, with their positions among those steps."""
     series: list[tuple[Region, Array, Array]]
-    """Each with its chunk and the positions of its cells in the sample."""
-    moments: SeasonMoments | None
-    pending: list[Pair]
-    """Anomalies with their parts of the year, while they take less room than their moments."""
-    bank: list[Pair]
-    """Anomalies with their positions in the bank."""
-    extras: dict[int, Array]
-
-
-class _Stretch(NamedTuple):
-    """Sums over consecutive chunks, with the steps at their ends that neighbours pair with."""
-
-    sums: _Sums
+    """For each chunk: its region, the sampled cells that it touches, and its share of theirs."""
     first: Array | None
     last: Array | None
-    """(anomaly or residual, member, row, column), NaN in gaps. None where no pair crosses."""
-    n_parts: int
+    """(anomaly or residual, member, row, column): the steps at the two ends, which are multiplied
+    with those of the neighbouring chunks. None where the neighbour is not one step away."""
 
 
 def residual_sums(
     reader: Reader, preprocessor: Preprocessor, loadings: Pair, factors: Array, request: Request
 ) -> ResidualSums:
-    """Read the field beside its fit. ``factors`` is ``(member, time, ., .)``."""
+    """Read the field beside its fit.
+
+    Args:
+        reader: Of the raw field.
+        preprocessor: Turns it into weighted anomalies.
+        loadings: Of the rows and of the columns.
+        factors: ``(member, time, row factor, column factor)``.
+        request: The steps and cells to sample, and any further sums.
+    """
     (members, steps, *grid), dtype = reader.shape, preprocessor.dtype
     constants = preprocessor, loadings, np.nan_to_num(factors).astype(dtype), request
     tiles = reader.read("residuals", _residuals, *constants, over="time", merge=_merge)
@@ -118,62 +123,149 @@ def residual_sums(
         moments=SeasonMoments(request.n_parts, tuple(grid), dtype),
         bank=np.zeros((int(request.banked.sum()), *grid), dtype),
     )
-    # Pairs are counted here as if nothing were missing, and each tile takes off its gaps.
-    result.counts += members * np.array([steps, request.follows.sum()])[:, None, None]
+    # The tiles are added straight into the result, as on a fine grid a copy would be large.
+    maps = {_Name("squares"): result.powers, _Name("products"): result.products}
+    maps |= {_Name("means", member): means for member, means in enumerate(result.means)}
+    maps |= {_Name("moments", part): sums for part, sums in enumerate(result.moments.sums)}
     while tiles:
-        region, stretch = tiles.pop()
-        _place(result, region, stretch.sums)
-    result.counts *= preprocessor.observed
+        region, tile = tiles.pop()
+        _add_maps(maps, Region.covering(reader.shape), tile.maps, region)
+        for anomalies, positions in tile.fields:
+            result.bank[positions, *region.cells] = anomalies
+        for chunk, cells, series in tile.series:
+            result.series[:, chunk.members, chunk.steps, cells] += series
+    result.extras = dict(enumerate(_extras_of(maps, request.extras)))
+    complete = members * np.array([steps, request.follows.sum()])[:, None, None]
+    result.counts += (complete - maps.get(_Name("gaps"), 0)) * preprocessor.observed
     for sums in (result.powers, result.products, result.means):
         np.copyto(sums, 0, where=~preprocessor.observed)
     return result
 
 
-def _place(result: ResidualSums, region: Region, tile: _Sums) -> None:
-    cells, grid = region.cells, result.counts.shape[1:]
-    result.powers[:, *cells], result.products[:, *cells] = tile.sums
-    if tile.lacking is not None:
-        result.counts[:, *cells] -= tile.lacking
-    for member, means in tile.means.items():
-        result.means[member, :, *cells] = means
-    for chunk, positions, series in tile.series:
-        result.series[:, chunk.members, chunk.steps, positions] += series
-    if tile.moments is not None:
-        result.moments.merge(tile.moments, cells)
-    for anomalies, parts in tile.pending:
-        result.moments.add(anomalies, parts, cells)
-    for anomalies, positions in tile.bank:
-        result.bank[positions, *cells] = anomalies
-    for index, sums in tile.extras.items():
-        _add_extra(
-            result.extras,
-            result.request.extras,
-            index,
-            sums,
-            Region.covering((1, 1, *grid)),
-            region,
-        )
-
-
-def _merge(earlier: _Stretch, later: _Stretch) -> _Stretch:
-    moments = earlier.sums.moments, later.sums.moments
-    sums = add(earlier.sums._replace(moments=None), later.sums._replace(moments=None))
+def _merge(earlier: _Chunks, later: _Chunks) -> _Chunks:
+    """Add the sums, and the products of the two steps that meet between the chunks."""
+    maps = add(earlier.maps, later.maps)
     if earlier.last is not None and later.first is not None:
         products = earlier.last * later.first
-        missing = np.isnan(products)
-        sums.sums[1] += np.where(missing, 0, products).sum(axis=1)
-        lost = missing[0].sum(axis=0, dtype=np.int32)
-        sums = sums._replace(lacking=add(sums.lacking, np.stack([0 * lost, lost])))
-    total = moments[0] or moments[1]
-    too_many = sum(len(parts) for _, parts in sums.pending) > SeasonMoments.size(later.n_parts)
-    if too_many or all(moments):
-        grid = sums.sums.shape[2:]
-        total = deepcopy(total) or SeasonMoments(later.n_parts, grid, sums.pending[0][0].dtype)
-        if all(moments):
-            total.merge(moments[1], ())
-        while sums.pending:
-            total.add(*sums.pending.pop())
-    return _Stretch(sums._replace(moments=total), earlier.first, later.last, later.n_parts)
+        lost = np.isnan(products[0]).sum(axis=0, dtype=np.int32)
+        gaps = np.stack([0 * lost, lost])
+        maps = add(maps, {_Name("products"): np.nansum(products, axis=1), _Name("gaps"): gaps})
+    fields, series = earlier.fields + later.fields, earlier.series + later.series
+    return _Chunks(maps, fields, series, earlier.first, later.last)
+
+
+def _residuals(
+    values: Array,
+    region: Region,
+    preprocessor: Preprocessor,
+    loadings: Pair,
+    factors: Array,
+    request: Request,
+) -> _Chunks:
+    dtype, (n_members, _, *grid) = preprocessor.dtype, values.shape
+    rows, cols = loadings[0].astype(dtype), loadings[1][region.cols].astype(dtype)
+    pairs = as_index(np.flatnonzero(request.follows[region.steps][1:]))
+    weights = request.weights[:, region.steps].astype(dtype)
+    kept = request.banked[region[:2]]
+    positions = (np.cumsum(request.banked).reshape(request.banked.shape) - 1)[region[:2]]
+    fields = [np.empty((steps.sum(), *grid), dtype) for steps in kept]
+    neighbourhoods = _Neighbourhoods(request.cells, region, preprocessor)
+    ends = np.empty((2, 2, n_members, *grid), dtype)
+    maps: _Maps = {}
+    for member, band, part, anomaly in _bands(values, region, preprocessor):
+        number = part.members.start
+        found = _extra_sums(request.extras, anomaly, part)
+        for season, sums in power_sums(anomaly, request.parts[number, part.steps]).items():
+            found[_Name("moments", season)] = sums
+        fields[member][:, band] = anomaly[kept[member]]
+        # A X_t P' for every step, as two large products and not many small ones.
+        common = np.tensordot(factors[number, part.steps], rows[part.rows], (1, 1))
+        common = np.tensordot(common, cols, (1, 1))
+        neighbourhoods.take(member, band, anomaly, common)
+        residual = np.subtract(anomaly, common, out=common)
+        ends[:, 0, member, band], ends[:, 1, member, band] = anomaly[[0, -1]], residual[[0, -1]]
+        found |= _lag_sums(anomaly, residual, pairs, preprocessor.observed[part.cells])
+        if weights.any():
+            found[_Name("means", number)] = np.tensordot(weights, residual, 1)
+        _add_maps(maps, region, found, part)
+    follows = np.append(request.follows, False)
+    return _Chunks(
+        maps,
+        [(field, at[steps]) for field, at, steps in zip(fields, positions, kept, strict=True)],
+        [(region, neighbourhoods.cells, neighbourhoods.series())],
+        ends[0].copy() if follows[region.steps.start] else None,
+        ends[1].copy() if follows[region.steps.stop] else None,
+    )
+
+
+def _lag_sums(anomaly: Array, residual: Array, pairs: Index, observed: Array) -> _Maps:
+    """Sums of squares and of products a step apart. Gaps are counted, and set to zero in place."""
+    found, squares = {}, _dot(anomaly, anomaly)
+    # Cells that are always masked may stay NaN, so only gaps that move cost a sweep.
+    if np.isnan(squares[observed]).any():
+        missing = np.isnan(anomaly)
+        anomaly[missing] = residual[missing] = 0
+        gaps = missing, (missing[1:] | missing[:-1])[pairs]
+        found[_Name("gaps")] = np.stack([each.sum(axis=0, dtype=np.int32) for each in gaps])
+        squares = _dot(anomaly, anomaly)
+    products = [_dot(each[1:][pairs], each[:-1][pairs]) for each in (anomaly, residual)]
+    found[_Name("squares")] = np.array([squares, _dot(residual, residual)], float)
+    return found | {_Name("products"): np.array(products, float)}
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("tij,tij->ij", first, second)
+
+
+def cell_sums_of(
+    jobs: Sequence[tuple[Reader, Preprocessor, Sequence[CellSums]]],
+) -> list[list[Array]]:
+    """Only the ``extras`` of several fields, in one graph. Returns each field's list of sums."""
+    reads = [reader.plan(_extras, *constants, over="time") for reader, *constants in jobs]
+    found, results = read_together(reads, jobs[0][0].progress, "maps"), []
+    for tiles, (reader, _, extras) in zip(found, jobs, strict=True):
+        maps: _Maps = {}
+        while tiles:
+            region, tile = tiles.pop()
+            _add_maps(maps, Region.covering(reader.shape), tile, region)
+        results.append(_extras_of(maps, extras))
+    return results
+
+
+def _extras(
+    values: Array, region: Region, preprocessor: Preprocessor, extras: Sequence[CellSums]
+) -> _Maps:
+    maps: _Maps = {}
+    for _, _, part, anomaly in _bands(values, region, preprocessor):
+        _add_maps(maps, region, _extra_sums(extras, anomaly, part), part)
+    return maps
+
+
+def _extra_names(extras: Sequence[CellSums]) -> list[_Name]:
+    return [_Name("extra", i, getattr(extra, "row_stride", 1)) for i, extra in enumerate(extras)]
+
+
+def _extra_sums(extras: Sequence[CellSums], anomaly: Array, part: Region) -> _Maps:
+    return {
+        name: extra(seen, part.members.start, part.steps)
+        for name, extra in zip(_extra_names(extras), extras, strict=True)
+        if (seen := anomaly[:, -part.rows.start % name.row_stride :: name.row_stride]).size
+    }
+
+
+def _extras_of(maps: _Maps, extras: Sequence[CellSums]) -> list[Array]:
+    return [maps[name] for name in _extra_names(extras)]
+
+
+def _add_maps(totals: _Maps, whole: Region, maps: _Maps, part: Region) -> None:
+    """Add ``maps`` of the cells of ``part`` to the ``totals`` of the cells of ``whole``."""
+    left = part.cols.start - whole.cols.start
+    for name, sums in maps.items():
+        rows = whole.rows.start, whole.rows.stop, part.rows.start
+        start, stop, first = (-(-row // name.row_stride) for row in rows)
+        if name not in totals:
+            totals[name] = np.zeros((len(sums), stop - start, whole.shape[3]), sums.dtype)
+        totals[name][:, first - start :, left:][:, : sums.shape[1], : sums.shape[2]] += sums
 
 
 def _bands(
@@ -192,193 +284,29 @@ def _bands(
             yield member, band, part, preprocessor.anomalies(run[:, band], part.steps, part.cells)
 
 
-def _residuals(
-    values: Array,
-    region: Region,
-    preprocessor: Preprocessor,
-    loadings: Pair,
-    factors: Array,
-    request: Request,
-) -> _Stretch:
-    dtype, (n_members, _, *grid) = preprocessor.dtype, values.shape
-    rows, cols = loadings[0][region.rows].astype(dtype), loadings[1][region.cols].astype(dtype)
-    linked = as_index(np.flatnonzero(request.follows[region.steps][1:]))
-    weights = request.weights[:, region.steps].astype(dtype)
-    observed = preprocessor.observed[region.cells]
-    patches, maps = _Patches(request.cells, region, observed, dtype), _Maps(request, region, dtype)
-    sums, lacking = np.zeros((2, 2, *grid)), np.zeros((2, *grid), np.int32)
-    means = np.zeros((n_members * weights.any(), len(weights), *grid), dtype)
-    ends = np.empty((2, 2, n_members, *grid), dtype)
-    extras: dict[int, Array] = {}
-    for member, band, part, anomaly in _bands(values, region, preprocessor):
-        _take_extras(extras, request.extras, anomaly, region, part)
-        common = _common(rows[band], factors[part.members.start, part.steps], cols)
-        patches.take(member, band, anomaly, common)
-        maps.take(member, band, anomaly)
-        pair = anomaly, np.subtract(anomaly, common, out=common)
-        for index, series in enumerate(pair):
-            ends[:, index, member, band] = series[0], series[-1]
-        # Cells that are always masked may stay NaN, so only gaps that move cost a sweep.
-        squares = _dot(anomaly, anomaly)
-        if np.isnan(squares[observed[band]]).any():
-            lacking[:, band] += _zero_gaps(pair, linked)
-            squares = _dot(anomaly, anomaly)
-        sums[0, :, band] += squares, _dot(pair[1], pair[1])
-        sums[1, :, band] += [_dot(series[1:][linked], series[:-1][linked]) for series in pair]
-        if len(means):
-            means[member, :, band] = (weights @ pair[1].swapaxes(0, 1)).swapaxes(0, 1)
-    total = _Sums(
-        sums,
-        lacking if lacking.any() else None,
-        dict(enumerate(means, region.members.start)),
-        patches.series(),
-        *maps.collected(),
-        extras,
-    )
-    follows = np.append(request.follows, False)
-    first = ends[0].copy() if follows[region.steps.start] else None
-    last = ends[1].copy() if follows[region.steps.stop] else None
-    return _Stretch(total, first, last, request.n_parts)
+class _Neighbourhoods:
+    """Collects the series of the sampled cells and of their neighbours, where a chunk has them."""
 
-
-def _common(rows: Array, factors: Array, cols: Array) -> Array:
-    """A X_t P' for every step, as two large products and not many small ones."""
-    left = np.tensordot(factors, rows, (1, 1))
-    return np.tensordot(left, cols, (1, 1))
-
-
-def _zero_gaps(pair: Pair, linked: Index) -> list[Array]:
-    """Set the gaps to zero. Returns how many values, and pairs of them, each cell lacks."""
-    missing = np.isnan(pair[0])
-    for series in pair:
-        np.copyto(series, 0, where=missing)
-    return [missing.sum(axis=0), (missing[1:] | missing[:-1])[linked].sum(axis=0)]
-
-
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("tij,tij->ij", first, second)
-
-
-def cell_sums_of(
-    jobs: Sequence[tuple[Reader, Preprocessor, Sequence[CellSums]]],
-) -> list[list[Array]]:
-    """Only the ``extras`` of several fields, in one graph. Returns each field's list of sums."""
-    reads = [reader.plan(_extras, *constants, over="time") for reader, *constants in jobs]
-    found = read_together(reads, jobs[0][0].progress, "maps")
-    return [_joined(tiles, job[0].shape, job[2]) for tiles, job in zip(found, jobs, strict=True)]
-
-
-def _joined(tiles: Parts, shape: tuple[int, ...], extras: Sequence[CellSums]) -> list[Array]:
-    totals: dict[int, Array] = {}
-    while tiles:
-        region, tile = tiles.pop()
-        for index, sums in tile.items():
-            _add_extra(totals, extras, index, sums, Region.covering(shape), region)
-    return [totals[index] for index in range(len(extras))]
-
-
-def _extras(
-    values: Array, region: Region, preprocessor: Preprocessor, extras: Sequence[CellSums]
-) -> dict[int, Array]:
-    totals: dict[int, Array] = {}
-    for _, _, part, anomaly in _bands(values, region, preprocessor):
-        _take_extras(totals, extras, anomaly, region, part)
-    return totals
-
-
-def _take_extras(
-    totals: dict[int, Array],
-    extras: Sequence[CellSums],
-    anomaly: Array,
-    whole: Region,
-    part: Region,
-) -> None:
-    for index, extra in enumerate(extras):
-        stride = getattr(extra, "row_stride", 1)
-        seen = anomaly[:, -part.rows.start % stride :: stride]
-        if seen.size:
-            sums = extra(seen, part.members.start, part.steps)
-            _add_extra(totals, extras, index, sums, whole, part)
-
-
-def _add_extra(
-    totals: dict[int, Array],
-    extras: Sequence[Any],
-    index: int,
-    sums: Array,
-    whole: Region,
-    part: Region,
-) -> None:
-    """Add an extra's ``sums`` over the cells of ``part`` to its total over those of ``whole``."""
-    stride = getattr(extras[index], "row_stride", 1)
-    rows = (whole.rows.start, whole.rows.stop, part.rows.start)
-    start, stop, first = (-(-row // stride) for row in rows)
-    if index not in totals:
-        totals[index] = np.zeros((len(sums), stop - start, whole.shape[3]), sums.dtype)
-    corner = totals[index][:, first - start :, part.cols.start - whole.cols.start :]
-    corner[:, : sums.shape[1], : sums.shape[2]] += sums
-
-
-class _Maps:
-    """Collects a chunk's steps for the moments and for the bank."""
-
-    def __init__(self, request: Request, region: Region, dtype: np.dtype) -> None:
-        when, grid = (region.members, region.steps), region.shape[2:]
-        self._parts, self._banked = request.parts[when], request.banked[when]
-        self._slots = (np.cumsum(request.banked).reshape(request.banked.shape) - 1)[when]
-        count = np.count_nonzero(self._parts >= 0)
-        many = count > SeasonMoments.size(request.n_parts)
-        self._moments = SeasonMoments(request.n_parts, grid, dtype) if many else None
-        self._pending: Array = np.empty((0 if many else count, *grid), dtype)
-        self._bank: Array = np.empty((np.count_nonzero(self._banked), *grid), dtype)
-
-    def take(self, member: int, band: slice, anomaly: Array) -> None:
-        used = self._parts >= 0
-        _keep(self._bank, self._banked, member, band, anomaly)
-        if self._moments is None:
-            _keep(self._pending, used, member, band, anomaly)
-        elif used[member].any():
-            self._moments.add(anomaly[used[member]], self._parts[member, used[member]], (band,))
-
-    def collected(self) -> tuple[SeasonMoments | None, list[Pair], list[Pair]]:
-        pending = [(self._pending, self._parts[self._parts >= 0])] if len(self._pending) else []
-        bank = [(self._bank, self._slots[self._banked])] if len(self._bank) else []
-        return self._moments, pending, bank
-
-
-def _keep(target: Array, wanted: Array, member: int, band: slice, anomaly: Array) -> None:
-    """Copy one member's ``wanted`` steps, which come after those of the members before it."""
-    first, steps = np.count_nonzero(wanted[:member]), anomaly[wanted[member]]
-    target[first : first + len(steps), band] = steps
-
-
-class _Patches:
-    """Collects the series of those neighbours of the sampled cells that lie in one chunk."""
-
-    def __init__(self, cells: Array, region: Region, observed: Array, dtype: np.dtype) -> None:
+    def __init__(self, cells: Array, region: Region, preprocessor: Preprocessor) -> None:
         places = cells[:, None] + AROUND - (region.rows.start, region.cols.start)
-        is_inside = np.all((places >= 0) & (places < region.shape[2:]), axis=2)
-        self._region, self._near = region, np.flatnonzero(is_inside.any(axis=1))
-        places, inside = places[self._near].reshape(-1, 2), np.flatnonzero(is_inside[self._near])
-        inside = inside[observed[*places[inside].T]]
-        self._slots = inside[np.argsort(places[inside, 0], kind="stable")]
-        self._rows, self._cols = places[self._slots].T
-        self._values = np.zeros((2, region.shape[0], len(places), region.shape[1]), dtype)
+        inside = np.all((places >= 0) & (places < region.shape[2:]), axis=2)
+        inside[inside] = preprocessor.observed[region.cells][*places[inside].T]
+        self.cells = np.flatnonzero(inside.any(axis=1))
+        self._slots = np.flatnonzero(inside[self.cells])
+        self._rows, self._cols = places[inside].T
+        shape = 2, region.shape[0], len(self.cells) * len(AROUND), region.shape[1]
+        self._values = np.zeros(shape, preprocessor.dtype)
 
     def take(self, member: int, band: slice, anomaly: Array, common: Array) -> None:
-        within = slice(*np.searchsorted(self._rows, (band.start, band.stop)))
-        if within.start == within.stop:
-            return
-        rows, cols = self._rows[within] - band.start, self._cols[within]
-        own = anomaly[:, rows, cols].T
-        self._values[0, member, self._slots[within]] = own
+        within = (self._rows >= band.start) & (self._rows < band.stop)
+        cells = self._rows[within] - band.start, self._cols[within]
+        own = filled = anomaly[:, *cells].T
         if (missing := np.isnan(own)).any():
-            own = np.where(missing, common[:, rows, cols].T, own)
-        self._values[1, member, self._slots[within]] = own
+            filled = np.where(missing, common[:, *cells].T, own)
+        self._values[:, member, self._slots[within]] = own, filled
 
-    def series(self) -> list[tuple[Region, Array, Array]]:
+    def series(self) -> Array:
         """Each cell's anomaly, and its neighbourhood's sum, in which the fit fills any gap."""
         _, n_members, _, n_steps = self._values.shape
-        own, filled = self._values.reshape(2, n_members, len(self._near), len(AROUND), n_steps)
-        series = np.stack([own[:, :, 0], filled.sum(axis=2)]).swapaxes(2, 3)
-        return [(self._region, self._near, series)]
+        own, filled = self._values.reshape(2, n_members, len(self.cells), len(AROUND), n_steps)
+        return np.stack([own[:, :, 0], filled.sum(axis=2)]).swapaxes(2, 3)
