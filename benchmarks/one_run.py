@@ -108,12 +108,21 @@ def cluster(workers: int) -> Iterator[Any]:
 
 
 def opened(path: Path, var: str | None) -> Any:
-    """A file's variable at its first level, or the tropics of a folder of files, with bounds."""
+    """A file's variable at its first level, or a folder of files. Of the archive, the tropics."""
     if path.is_dir():
-        return xr.open_mfdataset(sorted(path.iterdir())).sel(lat=slice(-30, 30))
+        files = xr.open_mfdataset(sorted(path.iterdir()))
+        return files.sel(lat=slice(-30, 30)) if path.name == "archive" else files
     dataset = xr.open_dataset(path)
     data = dataset[var or next(iter(dataset.data_vars))]
     return data.isel({data.dims[1]: 0}) if data.ndim == 4 else data
+
+
+def processor_seconds(client: Any) -> np.ndarray:
+    """So far: of this process and the scheduler together, and of the workers."""
+    if client is None:
+        return np.array([time.process_time(), 0])
+    scheduler, workers = client.run_on_scheduler(time.process_time), client.run(time.process_time)
+    return np.array([time.process_time() + scheduler, sum(workers.values())])
 
 
 def main() -> None:
@@ -131,16 +140,12 @@ def main() -> None:
     runs = []
     with cluster(arguments.workers) as client:
         for _ in range(arguments.repeats):
-            wall, own = time.perf_counter(), time.process_time()
+            wall, before = time.perf_counter(), processor_seconds(client)
             found = JOBS[arguments.job](data) or {}
-            runs.append((time.perf_counter() - wall, time.process_time() - own))
-        workers = max(client.run(peak_bytes).values()) if client else np.nan
-    seconds, own = min(runs)
-    print(
-        json.dumps(
-            {**found, "seconds": seconds, "own": own, "peak": peak_bytes(), "worker": workers}
-        )
-    )
+            runs.append((time.perf_counter() - wall, *processor_seconds(client) - before))
+        worker_peak = max(client.run(peak_bytes).values()) if client else np.nan
+    times = dict(zip(("seconds", "serial", "parallel"), min(runs), strict=True))
+    print(json.dumps({**found, **times, "peak": peak_bytes(), "worker_peak": worker_peak}))
 
 
 if __name__ == "__main__":

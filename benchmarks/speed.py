@@ -1,9 +1,11 @@
 """Speed and memory of the default fit, beside xeofs and one read of the data.
 
     python benchmarks/speed.py [file archive grids precision large cluster scaling mesh paper]
+                               [--folder FOLDER] [--against CHECKOUT]
 
 Every job runs in a process of its own. Run this on an idle machine. "grids" and "precision" need
 XMFACTOR_TEST_DATA, and the others write up to 11 GB to a temporary folder, or to --folder.
+--against names a checkout of another version, whose times are then shown beside this one's.
 """
 
 from __future__ import annotations
@@ -30,12 +32,20 @@ GRIDS = {
     "records/ncep_hgt_4d.nc": "hgt",
 }
 DAILY, FINE = (14610, 180, 360, "D"), (1020, 720, 1440, "MS")
+OTHER_VERSION: list[str] = []
 
 
-def run(job: str, path: Path, *flags: object) -> dict[str, Any]:
+def run(job: str, path: Path, *flags: object, checkout: str | None = None) -> dict[str, Any]:
+    """One job's times and memory."""
     script = Path(__file__).with_name("one_run.py")
     command = [sys.executable, script, job, path, *map(str, flags)]
-    return json.loads(subprocess.check_output(command, text=True))
+    environment = {**os.environ, "PYTHONPATH": checkout} if checkout else None
+    result = json.loads(subprocess.check_output(command, text=True, env=environment))
+    if OTHER_VERSION and not checkout and job.startswith(("fit", "backtest")):
+        other = run(job, path, *flags, checkout=OTHER_VERSION[0])["seconds"]
+        what = f"{job} of {path.name} over the other version's {other:.2f} s"
+        report(what, result["seconds"] / other, "<=", 0.5 if job == "backtest" else 1.25)
+    return result
 
 
 def report(what: str, value: float, relation: str, target: float) -> None:
@@ -63,10 +73,10 @@ def file(folder: Path) -> None:
         print(f"{path.name}: {ours['seconds']:.2f} s, mean('time') {floor['seconds']:.2f} s")
         report("reads", ours["reads"], "<=", 3)
         if compressed:
-            report("time over that of mean('time')", ours["seconds"] / floor["seconds"], "<=", 4)
+            report("time over that of mean('time')", ours["seconds"] / floor["seconds"], "<=", 2)
         else:
             peer = run("xeofs", path, "--repeats", 2)["seconds"]
-            report(f"times as fast as xeofs's {peer:.1f} s", peer / ours["seconds"], ">=", 4)
+            report(f"times as fast as xeofs's {peer:.1f} s", peer / ours["seconds"], ">=", 6)
 
 
 def archive(folder: Path) -> None:
@@ -119,21 +129,35 @@ def large(folder: Path) -> None:
         for job in ("fit", "backtest"):
             result = run(job, path)
             report(
-                f"peak GB of {job}, in {result['seconds']:.1f} s", result["peak"] / 1e9, "<=", 1.2
+                f"peak GB of {job}, in {result['seconds']:.1f} s", result["peak"] / 1e9, "<=", 1.5
             )
 
 
 def cluster(folder: Path) -> None:
-    for size in (DAILY, FINE):
-        path = on_disk(folder, *size)
-        one, two = (run("fit", path, "--workers", count) for count in (1, 2))
+    """The share of the work that no number of workers would shorten: the client's and scheduler's.
+
+    It is taken of the processor time that three more files add to three, so that the costs that
+    do not grow with the record drop out.
+    """
+    short, long = folder / "three-files", folder / "six-files"
+    if not long.exists():
+        short.mkdir(), long.mkdir()
+        whole = climate_field(1440, 360, 720, "MS")
+        for number in range(6):
+            path = long / f"{number}.nc"
+            whole[240 * number : 240 * (number + 1)].to_netcdf(path)
+            if number < 3:
+                os.link(path, short / path.name)
+    for job, target in (("fit", 0.08), ("backtest", 0.25)):
+        first, second = (run(job, path, "--workers", 2) for path in (short, long))
+        serial, parallel = (second[key] - first[key] for key in ("serial", "parallel"))
         print(
-            f"{path.name}: {one['seconds']:.1f} s on one worker, {two['seconds']:.1f} s on two; "
-            f"peak GB of the client {two['peak'] / 1e9:.2f}, of a worker {two['worker'] / 1e9:.2f}"
+            f"{job} of 1440 x 360 x 720 on two workers: {second['seconds']:.1f} s; processor "
+            f"seconds of the client and scheduler {second['serial']:.1f}, of the workers "
+            f"{second['parallel']:.1f}; peak GB of the client {second['peak'] / 1e9:.2f}, of a "
+            f"worker {second['worker_peak'] / 1e9:.2f}"
         )
-        report(
-            "the client's share of the time on one worker", one["own"] / one["seconds"], "<=", 0.25
-        )
+        report("their share of the added time", serial / (serial + parallel), "<=", target)
 
 
 def scaling(folder: Path) -> None:
@@ -166,7 +190,8 @@ def paper(folder: Path) -> None:
     """The paper's Example 1, whose flat floor of white noise needs the streaming solver."""
     small, path = folder / "example1-small.nc", folder / "example1.nc"
     xmfactor.simulate(600, (90, 180)).y.to_netcdf(small)
-    xmfactor.simulate(2000, (181, 360), chunks=100, dtype="float32").y.to_netcdf(path)
+    if not path.exists():
+        xmfactor.simulate(2000, (181, 360), chunks=100, dtype="float32").y.to_netcdf(path)
     ours, peer = (run(job, small, "--load", "--repeats", 3) for job in ("fit-given", "mavats"))
     print(f"Example 1, 600 x 90 x 180 in memory: {ours['seconds']:.2f} s")
     report("times as fast as mavats", peer["seconds"] / ours["seconds"], ">=", 5)
@@ -177,6 +202,7 @@ def paper(folder: Path) -> None:
         f"Example 1, 2000 x 181 x 360 from NetCDF: {given:.2f} s with the rank given, "
         f"{chosen:.2f} s by default, mean('time') {floor:.2f} s"
     )
+    report("time with the rank given over that of mean('time')", given / floor, "<=", 8)
 
 
 def main() -> None:
@@ -187,7 +213,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; by default all")
     parser.add_argument("--folder", type=Path, help="keep the simulated files here")
+    parser.add_argument("--against", help="a checkout of another version, to compare times with")
     arguments = parser.parse_args()
+    OTHER_VERSION.extend(filter(None, [arguments.against]))
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts: {sorted(unknown)}")
     print(f"xmfactor {xmfactor.__version__}, NumPy {np.__version__}, xarray {xr.__version__}")

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Unpack, overload
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, Unpack, overload
 
-import numpy as np
 import xarray as xr
 
 from xmfactor.api import statistics
@@ -14,16 +14,15 @@ from xmfactor.api.fit import FitOptions, fit
 from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
 from xmfactor.api.seasonal_methods import SeasonalMethods
-from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
 from xmfactor.modes.teleconnections import regress
 from xmfactor.numerics.whiteness import TestName
 from xmfactor.prepare.deseason import Data
 from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names
-from xmfactor.prepare.weights import Weights
 from xmfactor.storage.conventions import conforming
 from xmfactor.time.plan import Seasonal
-from xmfactor.time.spans import BasePeriod
+
+_Method = TypeVar("_Method")
 
 
 class Accessor(SeasonalMethods[Data], BacktestMethod):
@@ -115,6 +114,18 @@ class Accessor(SeasonalMethods[Data], BacktestMethod):
         return statistics.white_noise_test(field, test, lags, level, random_state)
 
 
+def _with_arguments_of_fit(skipped: int) -> Callable[[_Method], _Method]:
+    """Show the arguments of ``xmfactor.fit``, less the first few, in a method's help."""
+
+    def decorate(method: Any) -> Any:
+        own, shown = inspect.signature(method), inspect.signature(fit)
+        parameters = [own.parameters["self"], *list(shown.parameters.values())[skipped:]]
+        method.__signature__, method.__doc__ = shown.replace(parameters=parameters), fit.__doc__
+        return method
+
+    return decorate
+
+
 @xr.register_dataset_accessor("mfactor")
 class DatasetAccessor(Accessor[xr.Dataset]):
     """``Dataset.mfactor``."""
@@ -139,35 +150,10 @@ class DatasetAccessor(Accessor[xr.Dataset]):
         layer_dim: str | None = None,
         **options: Unpack[FitOptions],
     ) -> FactorFit | JointFit: ...
-    def fit(
-        self,
-        var: str | Names | None = None,
-        *,
-        row_dim: str | None = None,
-        col_dim: str | None = None,
-        time_dim: str | None = None,
-        member_dim: str | None = None,
-        layer_dim: str | None = None,
-        rank: RankOption = "auto",
-        lags: int = 2,
-        noise_rank: NoiseRankOption = "auto",
-        method: Method = "iterative",
-        seasonal: Seasonal = None,
-        period: int | None = None,
-        base: BasePeriod = None,
-        detrend: bool = False,
-        standardize: bool = False,
-        weights: Weights = None,
-        alpha: float = -1.0,
-        robust: bool = True,
-        solver: Solver = "auto",
-        tol: float | None = None,
-        max_iter: int = 300,
-        progress: bool | None = None,
-        random_state: int | np.random.Generator | None = 0,
-    ) -> FactorFit | JointFit:
+    @_with_arguments_of_fit(skipped=1)
+    def fit(self, var: str | Names | None = None, **options: Any) -> FactorFit | JointFit:
         """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
-        return fit(self._data, **_without_self(locals()))
+        return fit(self._data, var, **options)
 
 
 @xr.register_dataarray_accessor("mfactor")
@@ -182,35 +168,7 @@ class DataArrayAccessor(Accessor[xr.DataArray]):
     def fit(
         self, *, layer_dim: str | None = None, **options: Unpack[FitOptions]
     ) -> FactorFit | JointFit: ...
-    def fit(
-        self,
-        *,
-        row_dim: str | None = None,
-        col_dim: str | None = None,
-        time_dim: str | None = None,
-        member_dim: str | None = None,
-        layer_dim: str | None = None,
-        rank: RankOption = "auto",
-        lags: int = 2,
-        noise_rank: NoiseRankOption = "auto",
-        method: Method = "iterative",
-        seasonal: Seasonal = None,
-        period: int | None = None,
-        base: BasePeriod = None,
-        detrend: bool = False,
-        standardize: bool = False,
-        weights: Weights = None,
-        alpha: float = -1.0,
-        robust: bool = True,
-        solver: Solver = "auto",
-        tol: float | None = None,
-        max_iter: int = 300,
-        progress: bool | None = None,
-        random_state: int | np.random.Generator | None = 0,
-    ) -> FactorFit | JointFit:
+    @_with_arguments_of_fit(skipped=2)
+    def fit(self, **options: Any) -> FactorFit | JointFit:
         """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
-        return fit(self._data, **_without_self(locals()))
-
-
-def _without_self(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in arguments.items() if name != "self"}
+        return fit(self._data, None, **options)
