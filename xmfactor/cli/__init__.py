@@ -14,11 +14,11 @@ import xarray as xr
 
 from xmfactor.cli.arguments import parse
 from xmfactor.cli.commands import COMMANDS
-from xmfactor.cli.messages import describe, report
+from xmfactor.cli.output import describe, report
 from xmfactor.errors import collected_warnings
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
-"""As a shell reports SIGINT and SIGPIPE."""
+"""The exit statuses by which a shell reports Ctrl-C and a closed pipe."""
 
 
 def program() -> NoReturn:
@@ -36,7 +36,7 @@ def program() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command with the words ``argv``, by default the process's. Return its exit status."""
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
         _run(args)
@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> None:
+    """Run a subcommand, and report its warnings even if it then fails."""
     with collected_warnings() as cautions:
         try:
             COMMANDS[args.command](args)

@@ -20,11 +20,12 @@ _END = r"(?:[-+]?(?:\d*\.?\d+(?:e[-+]?\d+)?|inf)|[Nn]one)"
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """One line: the usage of ``fit`` is long enough to hide the message."""
+        """Exit with a single line, as the usage of ``fit`` is long enough to hide the message."""
         self.exit(2, f"xmfactor: error: {message}. See '{self.prog} --help'.\n")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The subcommand and its options. A line that cannot be parsed exits with status 2."""
     parser = _Parser(prog="xmfactor", description="The predictable patterns of a gridded record.")
     parser.add_argument(
         "--version", action="version", version=f"xmfactor {metadata.version('xmfactor')}"
@@ -33,6 +34,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, purpose, add_arguments in (
         ("fit", "fit the matrix factor model to NetCDF files or Zarr stores", _add_fit),
         ("forecast", "forecast from a saved fit", _add_forecast),
+        ("backtest", "score forecasts of the files' later steps", _add_backtest),
         ("modes", "the modes of a saved fit: their patterns, series and skill", _add_modes),
         ("summary", "print what a saved fit found", _add_saved_fit),
     ):
@@ -44,9 +46,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _with_pairs_joined(argv: Sequence[str]) -> list[str]:
-    """Read ``--rank 2 3`` as ``--rank 2,3``. With ``nargs``, a rule's name would eat a file's.
+    """Turn ``--rank 2 3`` into ``--rank 2,3``, and ``--bounds -1 1`` into ``--bounds=-1,1``.
 
-    Likewise ``--bounds``, whose value may also start with a minus sign, as an option does.
+    argparse's ``nargs`` would take a file's name after ``--rank auto`` as a second value, and it
+    would take a negative bound for an option.
     """
     words: list[str] = []
     for word in argv:
@@ -97,6 +100,11 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _start(text: str) -> float | str:
+    """A share of the record such as 0.7, or else a date. A whole number is a year."""
+    return float(text) if re.fullmatch(r"0?\.\d+", text) else text
+
+
 def _add_saved_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("fit", metavar="FIT", help="a file that 'xmfactor fit' wrote")
 
@@ -116,9 +124,26 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("files", nargs="+", metavar="FILES", help="NetCDF files, Zarr stores or quoted globs")
     add("-o", "--output", required=True, metavar="FIT", help="NetCDF, or Zarr if it ends in .zarr")
     add("--plot", metavar="PICTURE", help="also draw the overview, such as fit.png or fit.pdf")
+    add("--method", choices=METHODS, help="the estimator (default: iterative)")
+    add("--alpha", type=float, help="for alpha-pca: the mean has weight 1 + ALPHA (default: -1)")
+    _add_fitting(command)
+
+
+def _add_backtest(command: argparse.ArgumentParser) -> None:
+    _add_forecasting(command, steps=6)
+    add = command.add_argument
+    add("--start", type=_start, help="the end of the first fit: a date, or a share (default: 0.7)")
+    add("--refit-every", type=int, metavar="N", help="refit after so many steps (default: never)")
+    add("--method", dest="methods", action="append", choices=METHODS, help="repeat it to compare")
+    _add_fitting(command)
+
+
+def _add_fitting(command: argparse.ArgumentParser) -> None:
+    """The files and the options that ``fit`` and ``backtest`` share."""
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILES", help="NetCDF files, Zarr stores or quoted globs")
     _add_shared(command)
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
 
@@ -144,8 +169,6 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--rank", type=_pair_or_rule, help="R1,R2, or auto (default), white-noise, ratio, forecast")
     add("--noise-rank", type=_pair_or_rule, metavar="RANK", help="K1,K2, or auto (default), ratio")
     add("--lags", type=int, help="the lags of covariance that define the loadings (default: 2)")
-    add("--method", choices=METHODS, help="default: iterative")
-    add("--alpha", type=float, help="for alpha-pca: the mean has weight 1 + ALPHA (default: -1)")
     add("--robust", action=argparse.BooleanOptionalAction, help="off: the paper's plain estimator")
     add("--solver", choices=SOLVERS, help="default: auto, by size")
     add("--tol", type=float, help="the distance at which the loadings count as settled")
@@ -162,11 +185,14 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--tolerance", type=float, metavar="SHARE", help=spare)
 
 
-def _add_forecast(command: argparse.ArgumentParser) -> None:
-    _add_saved_fit(command)
+def _add_forecasting(command: argparse.ArgumentParser, steps: int) -> None:
+    """The options that ``forecast`` and ``backtest`` share."""
     add = command.add_argument
     add("-o", "--output", metavar="FILE", help="NetCDF, Zarr or CSV; without it, print a table")
-    add("--steps", type=int, default=1, help="how many steps ahead (default: 1)")
+    add("--steps", type=int, default=steps, help="how many steps ahead (default: %(default)s)")
+    add("--window", type=int, metavar="N", help="means over N steps, such as 3 for seasons")
+    terciles = "add each cell's chances of below, near and above normal, or a map of their RPSS"
+    add("--terciles", action="store_true", default=None, help=terciles)
     add("--level", type=float, default=0.9, help="the coverage of the intervals (default: 0.9)")
     add("--dynamics", choices=KINDS, default="auto", help="the factors' model (default: auto)")
     add(
@@ -178,6 +204,12 @@ def _add_forecast(command: argparse.ArgumentParser) -> None:
         metavar="NAME=RANGE",
         help="forecast the area mean over a region, such as lat=-5..5 lon=190..240",
     )
+
+
+def _add_forecast(command: argparse.ArgumentParser) -> None:
+    _add_saved_fit(command)
+    _add_forecasting(command, steps=1)
+    add = command.add_argument
     add("--anomaly", action="store_true", help="leave out the mean, climatology and trend")
     add("--bounds", type=_bounds, metavar="LOW..HIGH", help="possible values, such as 0.. for rain")
     add("--history", nargs="+", default=[], metavar="FILES", help="newer data to start from")

@@ -1,31 +1,56 @@
-"""Opens the command's files lazily, and joins them into one field."""
+"""The command's input: finding and opening files, selecting from them, and joining them."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+import glob
+import os
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.cli.selection import Selection
-from xmfactor.errors import InputError, suggestion
+from xmfactor.errors import InputError, naming, suggestion
+from xmfactor.numerics.lags import as_index
 from xmfactor.prepare.axes import find_field, find_time, role
 from xmfactor.prepare.coordinates import with_dates
 from xmfactor.prepare.netcdf3 import check_complete
+from xmfactor.prepare.selection import subset
 from xmfactor.prepare.values import in_file_chunks, readable, same_units
 from xmfactor.storage.files import is_store, require_zarr
 from xmfactor.time.bounds import with_bounds
 from xmfactor.time.codec import codec_of, is_dated
+from xmfactor.time.spans import within
 
 Files = dict[Path, xr.Dataset]
 
 
+class Choice(NamedTuple):
+    """One ``--sel`` or ``--isel`` of the command line, such as ``--sel lat=-20..20``."""
+
+    flag: str
+    dim: str
+    text: str
+
+
+def expand(patterns: Sequence[str]) -> list[Path]:
+    """The files that names and globs stand for. Paths are absolute, for a cluster's workers."""
+    paths: dict[Path, Path] = {}
+    for pattern in map(os.path.expanduser, patterns):
+        found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        if not found:
+            is_glob = glob.escape(pattern) != pattern
+            raise InputError(f"{'No file matches' if is_glob else 'There is no file'} {pattern}.")
+        for path in map(Path, sorted(found)):
+            paths.setdefault(path.resolve(), path.absolute())
+    return list(paths.values())
+
+
 @contextmanager
 def opened(paths: Sequence[Path]) -> Iterator[Files]:
-    """Every file, with times of one kind: datetime64, else cftime, else the file's numbers."""
+    """Open the files lazily, with times of one kind: datetime64, else cftime, else numbers."""
     with ExitStack() as stack:
         raw = {path: stack.enter_context(_open(path)) for path in paths}
         yield _decoded(raw, use_cftime=False) or _decoded(raw, use_cftime=True) or raw
@@ -55,7 +80,7 @@ def _open(path: Path) -> xr.Dataset:
 
 
 def _decoded(files: Files, use_cftime: bool) -> Files | None:
-    """Only the times that label a dimension, or a single step, must be readable."""
+    """The files with their times as dates, or None if the time axis of one cannot be decoded."""
     coder = xr.coders.CFDatetimeCoder(use_cftime=use_cftime)
     result = {}
     for path, dataset in files.items():
@@ -72,7 +97,7 @@ def _decoded(files: Files, use_cftime: bool) -> Files | None:
 
 
 def _times(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The variables that count from a date. Bounds take their coordinate's units."""
+    """The variables in units such as "days since 1950", and their bounds with the same units."""
     times = {
         name: variable.to_base_variable()
         for name, variable in dataset.variables.items()
@@ -89,60 +114,131 @@ def _times(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
     return times
 
 
-def read_weights(files: Files, name: str, selection: Selection) -> xr.DataArray:
+def read_weights(files: Files, name: str, choices: Sequence[Choice]) -> xr.DataArray:
+    """The variable that ``--weights`` names, from the first file that has it."""
     for dataset in files.values():
         if name in dataset.variables:
-            return selection.apply(dataset[name], dataset[name].dims)
+            return _selected(dataset[name], choices, dataset[name].dims)
     known = ["coslat", *(key for dataset in files.values() for key in dataset.variables)]
     raise InputError(
         f"--weights {name} is neither coslat nor a variable of the files.{suggestion(name, known)}"
     )
 
 
-def selection_for(
-    files: Files, selection: Selection, var: str | None, names: Sequence[str | None]
-) -> Selection:
-    """Less what concerns only the other variables, as a level does for SST beside winds."""
-
-    def dims(name: str | None) -> set[Hashable]:
-        return {dim for dataset in files.values() if name in dataset for dim in dataset[name].dims}
-
-    return selection.without(set().union(*map(dims, names)) - dims(var))
-
-
 def read_field(
     files: Files,
     var: str | None,
-    selection: Selection,
-    time_dim: str | None,
-    member_dim: str | None,
-    grid_dims: tuple[str | None, str | None],
+    names: Sequence[str | None],
+    choices: Sequence[Choice],
+    dims: Sequence[str | None],
 ) -> xr.DataArray:
-    """The selected field, joined along time and members, in chunks that suit the files."""
+    """One variable, selected, and joined along time and members. Its values are not read yet.
+
+    Args:
+        files: The open files.
+        var: The variable's name, or None for the only field of the files.
+        names: All the variables that are being read. A choice along a dimension that only the
+            others have, such as the level of winds that are fitted with SST, is passed over.
+        choices: What to select.
+        dims: The names of the row, column, time and member dimensions, or None to find one.
+    """
+    row, col, time, member = dims
     files = {path: _with_time_dimension(dataset) for path, dataset in files.items()}
-    fields = _fields(files, var, grid_dims)
-    time = _time_name(next(iter(fields.values())), time_dim, member_dim, *grid_dims)
-    joining = [time] if member_dim is None or len(fields) == 1 else [time, member_dim]
+    fields = _fields(files, var, (row, col))
+    first = next(iter(fields.values()))
+    if time not in first.coords or first[time].ndim:
+        time = find_time(first, time, member, row, col)
+    time = str(time)
+    joining = [time] if member is None or len(fields) == 1 else [time, member]
+    others = [d[name] for d in files.values() for name in set(names) - {var} if name in d]
+    _check_choices(choices, first, {*joining, *(dim for other in others for dim in other.dims)})
     members: dict[object, dict[Path, xr.DataArray]] = {}
     for path, field in fields.items():
-        selection.check(field, *joining)
-        member = _member(field, joining[1], path) if len(joining) > 1 else None
+        key = _member(field, joining[1], path) if len(joining) > 1 else None
         field = field.expand_dims([dim for dim in joining if dim not in field.dims])
-        field = selection.apply(field, set(field.dims) - set(joining))
-        members.setdefault(member, {})[path] = _self_contained(field, files[path], time)
+        field = _selected(field, choices, set(field.dims) - set(joining))
+        members.setdefault(key, {})[path] = _self_contained(field, files[path], time)
     runs = {next(iter(parts)): _joined(_in_order(parts, time), time) for parts in members.values()}
-    return selection.apply(_joined(runs, joining[-1]), joining)
+    return _selected(_joined(runs, joining[-1]), choices, joining)
+
+
+def _check_choices(choices: Sequence[Choice], field: xr.DataArray, also: set[Hashable]) -> None:
+    for _, dim, _ in choices:
+        if dim not in field.dims and dim not in also:
+            raise InputError(
+                f"Cannot select along {dim!r}: {field.name!r} has the dimensions "
+                f"{field.dims}.{suggestion(dim, field.dims)}"
+            )
+
+
+def _selected(
+    array: xr.DataArray, choices: Sequence[Choice], dims: Collection[Hashable]
+) -> xr.DataArray:
+    """``array`` after the choices along ``dims``. A single label drops its dimension."""
+    for flag, dim, text in choices:
+        if dim in dims and dim in array.dims:
+            with naming(f"{flag} {dim}={text}"):
+                array = (_by_label if flag == "--sel" else _by_position)(array, dim, text)
+    return array
+
+
+def _by_position(array: xr.DataArray, dim: str, text: str) -> xr.DataArray:
+    size = array.sizes[dim]
+    if not text.removeprefix("-").isdigit() or not -size <= int(text) < size:
+        raise InputError(f"Give a position from 0 to {size - 1}.")
+    return array.isel({dim: int(text)})
+
+
+def _by_label(array: xr.DataArray, dim: str, text: str) -> xr.DataArray:
+    first, is_range, last = text.partition("..")
+    labels = array[dim].values
+    if role(array, dim) == "time":
+        ends = (first or None, last or None) if is_range else (text, text)
+        positions = np.flatnonzero(within(array[dim], *ends))
+        if not len(positions):
+            raise InputError(f"No step lies there: {dim!r} runs from {labels[0]} to {labels[-1]}.")
+        array = array.isel({dim: as_index(positions)})
+    else:
+        array = subset(array, dim, parse_labels(text, dim, labels))
+    return array if is_range or array.sizes[dim] > 1 else array.squeeze(dim)
+
+
+def parse_labels(text: str, name: str, labels: np.ndarray) -> slice | list[Any]:
+    """The value of ``--sel`` or ``--region``, in the form that ``region=`` takes.
+
+    Args:
+        text: A range such as ``-5..5``, of which either end may be left out, or a list ``a,b``.
+        name: The coordinate's name, for messages.
+        labels: Its values. They decide whether ``text`` is read as numbers.
+    """
+    first, is_range, last = text.partition("..")
+    if labels.dtype.kind not in "fiu":
+        known = dict(zip(labels.astype(str).flat, labels.flat, strict=True))
+        if is_range and text not in known:
+            return slice(known.get(first, first or None), known.get(last, last or None))
+        return [known.get(word, word) for word in ([text] if text in known else text.split(","))]
+    try:
+        if is_range:
+            # An open end goes by value, whichever way the coordinate runs.
+            return slice(_number(first or "-inf"), _number(last or "inf"))
+        return [_number(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{name!r} needs a number, or a range such as 10..20.") from None
+
+
+def _number(text: str) -> float:
+    return int(text) if text.removeprefix("-").isdigit() else float(text)
 
 
 def _member(field: xr.DataArray, member_dim: str, path: Path) -> object:
-    """What the files of one member, or of one set of members, have in common."""
+    """A key that is the same for all the files of one member, or of one set of members."""
     if member_dim in field.coords:
         return tuple(np.ravel(field[member_dim].values).tolist())
     return None if member_dim in field.dims else path
 
 
 def _self_contained(field: xr.DataArray, dataset: xr.Dataset, time: str) -> xr.DataArray:
-    """With its own file's packing, valid range, dates and bounds applied, ready to be joined."""
+    """The field with its own file's packing, valid range, dates and time bounds applied."""
     if not field.size:
         return field
     field = readable(in_file_chunks(field, time), time)
@@ -170,7 +266,7 @@ def _fields(
 
 
 def _with_time_dimension(dataset: xr.Dataset) -> xr.Dataset:
-    """Files of one step each often keep time as a scalar."""
+    """The dataset with a scalar time, as files of one step often have, made a dimension."""
     if any(role(dataset, dim) == "time" for dim in dataset.dims):
         return dataset
     if any(array.ndim > 2 for array in dataset.data_vars.values()):
@@ -179,14 +275,8 @@ def _with_time_dimension(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.expand_dims(["time"] if "time" in stamps else stamps[:1])
 
 
-def _time_name(field: xr.DataArray, time_dim: str | None, *taken: str | None) -> str:
-    if time_dim in field.coords and not field[time_dim].ndim:
-        return str(time_dim)
-    return find_time(field, time_dim, *taken)
-
-
 def _in_order(parts: dict[Path, xr.DataArray], time: str) -> dict[Path, xr.DataArray]:
-    """By first stamp, which saves shuffling the steps later. With no stamps, as given."""
+    """The files' fields in the order of their first stamps, or with no stamps, as given."""
     if len(parts) == 1 or any(time not in part.coords for part in parts.values()):
         return parts
     filled = {path: part for path, part in parts.items() if part.sizes[time]} or parts
@@ -231,6 +321,7 @@ def _difference_in_labels(first: xr.DataArray, other: xr.DataArray, dim: str) ->
 
 
 def _epoch(time: xr.DataArray) -> str:
+    """In words, the calendar of dates, or the units that numeric times are counted in."""
     if is_dated(time):
         return codec_of(time).kind
     return repr(
