@@ -14,7 +14,7 @@ from fixtures.fields import clean, curvilinear, quick_fit, stamped
 
 import xmfactor
 from xmfactor import InputError
-from xmfactor.storage import replacing
+from xmfactor.storage import files
 from xmfactor.storage.migrations import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -225,7 +225,7 @@ def test_failure_leaves_the_old_fit(name, stage, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         if stage == "move":
-            patch.setattr(replacing, "_exchange", lambda *_: False)
+            patch.setattr(files, "_exchange", lambda *_: False)
             patch.setattr(os, "replace", failing_move)
         else:
             patch.setattr(
@@ -259,8 +259,8 @@ def test_a_kill_at_any_move_leaves_a_whole_fit(can_exchange, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(os, "rename", recorded(os.rename))
         patch.setattr(os, "replace", recorded(os.replace))
-        exchange = recorded(replacing._exchange) if can_exchange else lambda *_: False
-        patch.setattr(replacing, "_exchange", exchange)
+        exchange = recorded(files._exchange) if can_exchange else lambda *_: False
+        patch.setattr(files, "_exchange", exchange)
         quick_fit(clean(), rank=(1, 1)).save(folder / "fit.zarr")
     ranks = [xmfactor.load(state / "fit.zarr").rank for state in states]
     assert ranks[-1] == (1, 1)

@@ -31,8 +31,8 @@ from xmfactor.cli.output import check_outputs, show
 from xmfactor.errors import InputError
 from xmfactor.estimate.options import ForecastRule, RankOption, RatioRule, WhiteNoiseRule
 from xmfactor.prepare.labels import Frame
+from xmfactor.storage.conventions import write_result
 from xmfactor.storage.files import is_csv, refuse_csv, writing
-from xmfactor.storage.results import write_result
 
 _RULES: dict[str, tuple[Callable[..., RankOption], tuple[str, ...]]] = {
     "white-noise": (WhiteNoiseRule, ("test", "test_lags", "test_level")),

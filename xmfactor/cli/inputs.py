@@ -19,6 +19,7 @@ from xmfactor.prepare.coordinates import with_dates
 from xmfactor.prepare.netcdf3 import check_complete
 from xmfactor.prepare.selection import subset
 from xmfactor.prepare.values import in_file_chunks, readable, same_units
+from xmfactor.report.summary import stamp
 from xmfactor.storage.files import is_store, require_zarr
 from xmfactor.time.bounds import with_bounds
 from xmfactor.time.codec import codec_of, is_dated
@@ -196,7 +197,8 @@ def _by_label(array: xr.DataArray, dim: str, text: str) -> xr.DataArray:
         ends = (first or None, last or None) if is_range else (text, text)
         positions = np.flatnonzero(within(array[dim], *ends))
         if not len(positions):
-            raise InputError(f"No step lies there: {dim!r} runs from {labels[0]} to {labels[-1]}.")
+            span = f"{stamp(labels[0])} to {stamp(labels[-1])}"
+            raise InputError(f"No step lies there: {dim!r} runs from {span}.")
         array = array.isel({dim: as_index(positions)})
     else:
         array = subset(array, dim, parse_labels(text, dim, labels))

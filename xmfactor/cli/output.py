@@ -96,7 +96,10 @@ def forecast_table(result: xr.Dataset, frame: Frame) -> str:
     if "region" not in result.attrs:
         averaged = ", averaged over the cells. -o writes the maps."
     rows = forecast_rows(result, frame, averaged=True)
-    formats = {name: ".6g" for name in rows.columns if name not in result.coords}
+    # The columns that the result does not have by name are the chances of the terciles.
+    formats = {
+        name: ".6g" if name in result else ".2f" for name in rows if name not in result.coords
+    }
     return _table(f"The {attrs['long_name']}{units}{averaged}", rows, formats)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict, fields, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError
@@ -15,15 +17,24 @@ from xmfactor.model.state import FitState, Settings
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.labels import Frame
-from xmfactor.storage.checksum import checksum
-from xmfactor.storage.conventions import conforming, lacking_attrs
-from xmfactor.storage.coordinates import decoded, legal_names, restored, storable
+from xmfactor.storage.conventions import (
+    conforming,
+    decoded,
+    lacking_attrs,
+    legal_names,
+    restored,
+    storable,
+)
+from xmfactor.storage.files import PathLike
 from xmfactor.storage.migrations import FORMAT_VERSION, Layout, migrated, migrated_layout
-from xmfactor.storage.replacing import PathLike
 
 VERSION = "xmfactor_format_version"
 _LAYOUT = "xmfactor_layout"
 CHECKSUM = "xmfactor_checksum"
+_CHECKED_ATTRS = ("units", "undecoded_units", "calendar")
+"""The attributes of a variable that change how its numbers are read, and so enter the checksum."""
+_BLOCK = 2**18
+"""How many values are converted for the checksum at a time."""
 _PAPER = (
     "Gao and Tsay, Denoising and Multilinear Projected-Estimation of High-Dimensional "
     "Matrix-Variate Factor Time Series"
@@ -43,6 +54,8 @@ def settings_attrs(state: FitState) -> dict[str, Any]:
 
 
 def _settings(attrs: dict[Any, Any]) -> Settings:
+    """Undo ``settings_attrs``. A setting that the file lacks takes its default."""
+
     def typed(kind: str, value: Any) -> Any:
         if kind == "Rank":
             return tuple(map(int, value))
@@ -56,6 +69,11 @@ def _settings(attrs: dict[Any, Any]) -> Settings:
 
 
 def to_dataset(state: FitState) -> xr.Dataset:
+    """One field's fit as the dataset that is saved.
+
+    The fit's arrays are its variables and the settings are its attributes. One more attribute, the
+    layout, says in JSON how to get the input's own labels back.
+    """
     frame, stored, settings = state.input_frame, _stored_coords(state), settings_attrs(state)
     dataset = state.dataset(SCHEMA).assign_coords({n: v for n, (v, _) in stored.items()})
     renamed = legal_names(dataset)
@@ -84,6 +102,7 @@ def to_dataset(state: FitState) -> xr.Dataset:
 
 
 def _stored_coords(state: FitState) -> dict[Hashable, tuple[xr.Variable, str]]:
+    """What ``storable`` makes of each coordinate, by name."""
     frame = state.input_frame
     stored = {name: storable(variable) for name, variable in state.frame.coords.variables.items()}
     if not state.time_plan.pairs:
@@ -91,30 +110,36 @@ def _stored_coords(state: FitState) -> dict[Hashable, tuple[xr.Variable, str]]:
     # Differencing drops the first period, whose stamps still define the steps.
     for name, variable in frame.coords.variables.items():
         if frame.dims.time in variable.dims:
-            dims = [_whole(frame, dim) if dim == frame.dims.time else dim for dim in variable.dims]
-            whole, kind = storable(variable)
-            stored[_whole(frame, name)] = xr.Variable(dims, whole.data, whole.attrs), kind
+            dims = [
+                _undifferenced(frame, dim) if dim == frame.dims.time else dim
+                for dim in variable.dims
+            ]
+            longer, kind = storable(variable)
+            stored[_undifferenced(frame, name)] = xr.Variable(dims, longer.data, longer.attrs), kind
     return stored
 
 
-def _whole(frame: Frame, name: Hashable) -> str:
-    """The name of a coordinate on all the input's steps."""
+def _undifferenced(frame: Frame, name: Hashable) -> str:
+    """The stored name of a coordinate on all the input's steps, before seasonal differencing."""
     return frame.own(f"input_{name}")
 
 
-def check_version(dataset: xr.Dataset, path: PathLike) -> str:
+def check_version(dataset: xr.Dataset, path: PathLike) -> None:
+    """Raise unless ``dataset`` is a saved fit in a format that this release can read."""
     if VERSION not in dataset.attrs:
-        raise InputError(f"{path} is not a saved fit: it was not written by FactorFit.save().")
+        raise InputError(
+            f"{path} is not a saved fit: it was not written by 'xmfactor fit' or save()."
+        )
     version = str(dataset.attrs[VERSION])
     if version.isdigit() and int(version) > FORMAT_VERSION:
         raise InputError(
             f"{path} is in format version {version}, which is newer than the {FORMAT_VERSION} "
             "that this xmfactor reads. Upgrade xmfactor."
         )
-    return version
 
 
 def damaged(path: PathLike, reason: object) -> InputError:
+    """The error for a saved fit that is not as it was written."""
     return InputError(
         f"{path} is a saved fit, but is damaged: a part is missing or changed ({reason}). "
         "Copy it again, or fit again."
@@ -122,10 +147,9 @@ def damaged(path: PathLike, reason: object) -> InputError:
 
 
 def from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
-    """Undo ``to_dataset``, for what was read from ``path``."""
-    version = check_version(dataset, path)
+    """Undo ``to_dataset``, check the checksum, and migrate. ``path`` is for messages."""
     try:
-        layout = migrated_layout(json.loads(dataset.attrs[_LAYOUT]), int(version))
+        layout = migrated_layout(json.loads(dataset.attrs[_LAYOUT]), int(dataset.attrs[VERSION]))
         dataset = _decoded(dataset, layout)
         checked = layout["checked"]
         if checked is not None and dataset.attrs.get(CHECKSUM) != checksum(dataset, checked):
@@ -136,7 +160,7 @@ def from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
 
 
 def _decoded(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """The dataset as ``to_dataset`` made it."""
+    """The dataset as ``to_dataset`` made it, from one that was read with times as numbers."""
     kinds = {layout["renamed"].get(name, name): kind for name, kind in layout["kinds"].items()}
     variables = {name: decoded(v, kinds.get(name, "")) for name, v in dataset.variables.items()}
     return xr.Dataset(variables, attrs=dataset.attrs)
@@ -163,6 +187,8 @@ def _state(dataset: xr.Dataset, layout: Layout) -> FitState:
 
 
 def _frame(dataset: xr.Dataset, layout: Layout) -> Frame:
+    """The labels of the input."""
+
     def coordinate(name: str, stored: str) -> xr.Variable:
         return restored(dataset.variables[stored], dataset[name].dims, kinds.get(stored, ""))
 
@@ -175,12 +201,55 @@ def _frame(dataset: xr.Dataset, layout: Layout) -> Frame:
         tuple(layout["shape"]),
         xr.Dataset(coords={name: coordinate(name, name) for name in names}),
     )
-    longer = {n: coordinate(n, _whole(frame, n)) for n in names if _whole(frame, n) in dataset}
+    longer = {
+        n: coordinate(n, _undifferenced(frame, n))
+        for n in names
+        if _undifferenced(frame, n) in dataset
+    }
     if not longer:
         return frame
     return replace(frame, coords=frame.coords.drop_dims(frame.dims.time).assign_coords(longer))
 
 
 def _array(stored: xr.DataArray, roles: tuple[str, ...], frame: Frame) -> Array:
+    """A stored variable's values with their axes in the order ``roles``, members included."""
     values = stored.transpose(*filter(None, map(frame.dim, roles))).values
     return values[None] if "member" in roles and frame.dims.member is None else values
+
+
+def checksum(dataset: xr.Dataset, attrs: Iterable[str]) -> str:
+    """SHA-256 of every variable, with times decoded, and of the named global attributes.
+
+    It is of the values, so it does not depend on the container, chunks, compression or byte
+    order. Saved files depend on every detail of it: a change here is a change of format.
+    """
+    sha = hashlib.sha256(_json({name: _words(dataset.attrs[name]) for name in attrs}))
+    for name in sorted(dataset.variables, key=str):
+        variable = dataset.variables[name]
+        own = {key: _words(variable.attrs[key]) for key in _CHECKED_ATTRS if key in variable.attrs}
+        sha.update(_json([name, variable.dims, variable.shape, own]))
+        values = np.ravel(variable.values)
+        for first in range(0, len(values), _BLOCK):
+            sha.update(_bytes(values[first : first + _BLOCK]))
+    return f"sha256:{sha.hexdigest()}"
+
+
+def _json(value: Any) -> bytes:
+    return json.dumps(value, sort_keys=True).encode()
+
+
+def _words(value: Any) -> str:
+    """An attribute as text. NetCDF gives a list back as an array, or as its only item."""
+    return " ".join(map(str, np.ravel(value).tolist()))
+
+
+def _bytes(values: Array) -> bytes:
+    if values.dtype.kind == "f":
+        # Zarr leaves out a chunk of NaN or of zeros, so their signs must not count.
+        return np.where(np.isnan(values), np.nan, values + 0).astype("<f8").tobytes()
+    if values.dtype.kind in "biuMm":
+        return values.astype("<i8").tobytes()
+    items = values.tolist()
+    return _json(
+        [f"{i.isoformat()} {i.calendar}" if hasattr(i, "calendar") else str(i) for i in items]
+    )

@@ -1,4 +1,4 @@
-"""The saved form of a joint fit: one file, with each part's saved fit as a group of it."""
+"""Saving and loading fits. A joint fit's file has each part's saved fit as a group."""
 
 from __future__ import annotations
 
@@ -8,23 +8,51 @@ import xarray as xr
 
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.state import FitState
-from xmfactor.storage import files, saved_fit
-from xmfactor.storage.checksum import checksum
+from xmfactor.storage import files
 from xmfactor.storage.conventions import conforming
+from xmfactor.storage.files import PathLike
 from xmfactor.storage.migrations import FORMAT_VERSION
-from xmfactor.storage.replacing import PathLike
-from xmfactor.storage.saved_fit import CHECKSUM, VERSION
+from xmfactor.storage.saved_fit import (
+    CHECKSUM,
+    VERSION,
+    check_version,
+    checksum,
+    damaged,
+    from_dataset,
+    to_dataset,
+)
 
 _VARIABLES = "xmfactor_variables"
 
 
-def write(joint: Joint, path: PathLike) -> None:
+def write(fitted: FitState | Joint, path: PathLike, overwrite: bool = True) -> None:
+    """Save the fit of one field, or a joint fit.
+
+    Args:
+        fitted: What the fit holds.
+        path: A NetCDF file, or a Zarr store if it ends in ``.zarr``.
+        overwrite: Whether a file that exists may be replaced.
+    """
+    files.check_target(path, overwrite)
+    root, groups = _to_groups(fitted) if isinstance(fitted, Joint) else (to_dataset(fitted), {})
+    files.write(root, path, groups)
+
+
+def read(path: PathLike) -> FitState | Joint:
+    """What ``write`` was given, from a file of any format up to the present one."""
+    (root,) = files.read(path)
+    check_version(root, path)
+    return _from_groups(root, path) if _VARIABLES in root.attrs else from_dataset(root, path)
+
+
+def _to_groups(joint: Joint) -> tuple[xr.Dataset, dict[str, xr.Dataset]]:
+    """The root of a joint fit's file, which lists its variables, and a group for each part."""
     groups: dict[str, xr.Dataset] = {}
     variables = []
     for each in joint.variables:
-        # Numbered, as not every name is one that a group can have.
+        # The groups are numbered, as a variable's name may not be a legal name for one.
         own = {
-            f"part_{number}": saved_fit.to_dataset(state)
+            f"part_{number}": to_dataset(state)
             for number, state in enumerate(each.states, len(groups) + 1)
         }
         groups |= own
@@ -39,17 +67,12 @@ def write(joint: Joint, path: PathLike) -> None:
     }
     root = conforming(xr.Dataset(attrs=attrs), f"Joint matrix factor model of {joint.title}")
     root.attrs[CHECKSUM] = checksum(root, [VERSION, _VARIABLES])
-    files.write(root, path, groups)
+    return root, groups
 
 
-def read(path: PathLike) -> FitState | Joint:
-    """Whichever kind of fit the file holds."""
-    (root,) = files.read(path)
-    if _VARIABLES not in root.attrs:
-        return saved_fit.from_dataset(root, path)
-    saved_fit.check_version(root, path)
+def _from_groups(root: xr.Dataset, path: PathLike) -> Joint:
     if root.attrs.get(CHECKSUM) != checksum(root, [VERSION, _VARIABLES]):
-        raise saved_fit.damaged(path, "its checksum does not match")
+        raise damaged(path, "its checksum does not match")
 
     variables = json.loads(root.attrs[_VARIABLES])
     names = [group for each in variables for group, _ in each["parts"]]
@@ -59,8 +82,8 @@ def read(path: PathLike) -> FitState | Joint:
     def part(group: str, expected: str) -> FitState:
         dataset = groups[group]
         if dataset.attrs.get(CHECKSUM) != expected:
-            raise saved_fit.damaged(path, f"{group} is not the one that was saved")
-        return saved_fit.from_dataset(dataset, path)
+            raise damaged(path, f"{group} is not the one that was saved")
+        return from_dataset(dataset, path)
 
     return Joint(
         tuple(
