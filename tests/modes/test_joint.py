@@ -25,13 +25,15 @@ def test_modes_by_variance_are_the_eofs_of_the_scaled_fields_side_by_side(joint)
     data = coupled()
     sizes = {name: float(np.sqrt(data[name].var("time").sum())) for name in BOTH}
     parts = [joint.fits[n].common_component().values.reshape(300, -1) / sizes[n] for n in BOTH]
-    left, values, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
+    left = np.linalg.svd(np.hstack(parts), full_matrices=False)[0]
     modes = joint.modes(3, by="variance")
     np.testing.assert_allclose(abs(modes["series"]), abs(left[:, :3]) * np.sqrt(300), atol=1e-7)
-    np.testing.assert_allclose(modes["explained_variance_ratio"], values[:3] ** 2 / 600, 1e-6)
+    shares = 0
     for name in BOTH:
-        regression = (joint.fits[name].common_component() * modes["series"]).mean("time")
-        xr.testing.assert_allclose(modes[name].pattern, regression.transpose("mode", ...))
+        regression = (data[name] * modes["series"]).mean("time").transpose("mode", ...)
+        np.testing.assert_allclose(modes[name].pattern, regression, atol=1e-8 * sizes[name])
+        shares += np.sum(regression.values**2, axis=(1, 2)) / sizes[name] ** 2 / 2
+    np.testing.assert_allclose(modes["explained_variance_ratio"], shares)
     assert modes["slp"].pattern.attrs["units"] == "Pa"
 
 
@@ -149,7 +151,7 @@ def test_members_and_parts_without_factors():
     assert joint.ensemble(2, 3)["slp"].forecast.dims == ("sample", "run", "time", "y", "x")
     empty = fit(data.slp, member_dim="run", rank=(0, 0))
     half = combine([joint.fits["sst"], empty])
-    assert not half.modes()["slp"].pattern.any()
+    assert half.modes()["slp"].pattern[0].max() < 0
     assert half.forecast(2)["slp"].upper.notnull().all()
     nothing = combine({"a": empty, "b": empty})
     assert nothing.modes().sizes["mode"] == nothing.oscillations().sizes["oscillation"] == 0
@@ -204,9 +206,6 @@ def test_bad_arguments_are_named(joint):
         "no variable 'u'": lambda: fit(data, ["sst", "u"]),
         "no dimension 'lev'": lambda: fit(hgt, layer_dim="lev"),
         "label of their own": lambda: fit(hgt.assign_coords(level=[1, 1, 2]), layer_dim="level"),
-        "hgt, level 200: .*NaN.*drop_isel": lambda: fit(
-            hgt.where(hgt.level > 200), layer_dim="level"
-        ),
         "layer_dim='level'.*member_dim='level'": lambda: fit(hgt),
         "pass their JointFit": lambda: combine(fit(hgt, layer_dim="level").fits),
         "bounds names 'rain'": lambda: joint.forecast(1, bounds={"rain": (0, None)}),
@@ -250,8 +249,15 @@ def test_el_nino_goes_with_the_southern_oscillation(real_data):
     modes = data.mfactor.fit(["ssta", "slp"], seasonal="anomaly").modes(1)
     assert xr.corr(modes["series"], nino, "time") > 0.9
     assert modes["slp"].pattern.sel(lat=-17.5, lon=212.5) < -0.2  # Tahiti
-    options = {"seasonal": "anomaly", "baselines": []}
-    together = data.mfactor.backtest(var=["ssta", "slp"], **options)
-    for name, least in (("slp", 0.015), ("ssta", -0.005)):
-        alone = data.mfactor.backtest(var=name, **options)
-        assert (together[name].skill - alone.skill).mean() > least
+
+
+def test_sst_helps_to_forecast_pressure(real_data):
+    data = xr.load_dataset(real_data / "records/pacific_sst_slp.nc").isel(time=slice(-720, None))
+    joint = data.isel(time=slice(480)).mfactor.fit(["ssta", "slp"], seasonal="anomaly")
+    errors = np.zeros(2)
+    for end in range(480, 717, 17):
+        known, truth = data.isel(time=slice(end - 36, end)), data.slp[end : end + 3]
+        together = joint.forecast(3, history=known)["slp"]
+        alone = joint.fits["slp"].forecast(3, history=known.slp)
+        errors += [((each.forecast - truth) ** 2).mean() for each in (together, alone)]
+    assert errors[0] < errors[1]

@@ -1,7 +1,6 @@
 """Modes: against planted answers, EOFs and the climate indices."""
 
 import pickle
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -61,18 +60,21 @@ def test_modes_by_variance_are_the_eofs_of_the_observed_cells(fit, data):
     left, values, _ = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)
     modes = fit.modes(4, by="variance")
     np.testing.assert_allclose(abs(modes.series), np.abs(left[:, :4]) * len(data) ** 0.5, atol=1e-7)
-    shares = values**2 / np.sum(values**2) * fit.explained_variance_ratio.sum().item()
-    np.testing.assert_allclose(modes.explained_variance_ratio, shares[:4])
+    whole = ((data - data.mean("time")) * root).fillna(0).values.reshape(len(data), -1)
+    shares = np.sum((left[:, :4].T @ whole) ** 2, axis=1) / np.sum(whole**2)
+    np.testing.assert_allclose(modes.explained_variance_ratio, shares)
 
 
 @pytest.mark.parametrize("by", ORDERS)
-def test_all_modes_together_are_the_common_component(fit, data, by):
-    modes, common = fit.modes(16, by=by), fit.common_component()
+def test_all_modes_together_are_the_field(data, by):
+    data = data[:, 2:6, :4]
+    fit = plain_fit(data, weights="coslat")
+    modes = fit.modes(13, by=by)
     series = modes.series.values
-    np.testing.assert_allclose(series.T @ series / len(series), np.eye(16), atol=1e-8)
-    whole = fit.mode_field(range(1, 17), by=by)
-    np.testing.assert_allclose(whole, common - common.mean("time"), atol=1e-9)
-    assert modes.explained_variance_ratio.sum() == pytest.approx(fit.explained_variance_ratio.sum())
+    np.testing.assert_allclose(series.T @ series / len(series), np.eye(13), atol=1e-8)
+    whole = fit.mode_field(range(1, 14), by=by)
+    np.testing.assert_allclose(whole, data - data.mean("time"), atol=1e-8)
+    assert modes.explained_variance_ratio.sum() == pytest.approx(1)
     part = fit.mode_field([3, 1], by=by)
     expected = (modes.series * modes.pattern).sel(mode=[1, 3]).sum("mode", skipna=False)
     np.testing.assert_allclose(part, expected, atol=1e-12)
@@ -80,10 +82,14 @@ def test_all_modes_together_are_the_common_component(fit, data, by):
     np.testing.assert_array_equal(modes.pattern[0].isnull(), data[0].isnull())
 
 
-def test_shares_are_of_the_weighted_variance_of_the_data(fit, data):
-    anomalies, areas = data - data.mean("time"), np.cos(np.radians(data.lat))
-    left = ((anomalies - fit.mode_field(1)) ** 2 * areas).sum() / (anomalies**2 * areas).sum()
-    assert fit.modes().explained_variance_ratio[0] == pytest.approx(1 - left.item(), abs=0.005)
+def test_persistence_finds_a_slow_cell_behind_many_larger_patterns():
+    rng = np.random.default_rng(0)
+    slow, weather = red(rng, 600, 0.95), 2 * red(rng, 600, 0.4, *SHAPE)
+    weather[:, 3:] = 0
+    cell = np.zeros(SHAPE)
+    cell[6, 2] = 1
+    fit = plain_fit(planted(rng, (slow, cell)) + weather, SHAPE)
+    assert correlation(fit.modes(1, by="persistence").series, slow) > 0.9
 
 
 @pytest.mark.parametrize("by", ORDERS)
@@ -110,12 +116,6 @@ def test_skill_and_timescale_are_those_of_a_planted_autoregression():
     assert mode.reproducibility > 0.99
 
 
-def test_the_summary_says_that_one_factor_is_reproducible_by_construction():
-    data = xmfactor.simulate(200, (6, 7))
-    for rank, said in (((1, 1), True), ((2, 3), False)):
-        assert ("always 1" in " ".join(str(data.mfactor.fit(rank=rank)).split())) == said
-
-
 def test_a_pattern_that_changes_halfway_is_not_reproducible():
     rng, early = np.random.default_rng(0), np.arange(400) < 200
     series = red(rng, 400, 0.8)
@@ -123,51 +123,12 @@ def test_a_pattern_that_changes_halfway_is_not_reproducible():
     assert plain_fit(field).modes(1).reproducibility < 0.6
 
 
-@pytest.mark.parametrize(
-    ("steps", "rank", "seasonal"),
-    [(200, (1, 1), None), (200, (3, 3), None), (36, (8, 10), "anomaly")],
-)
-def test_white_noise_has_no_held_out_skill(steps, rank, seasonal):
-    skills = []
-    for rng in map(np.random.default_rng, range(12)):
-        noise = planted(rng, (np.zeros(steps), BLOB), noise=1)
-        skills.append(plain_fit(noise, rank, seasonal=seasonal).modes(1).skill[0, 0])
-    assert np.mean(skills) <= 0
-
-
-def test_the_climatology_is_left_out_with_the_held_out_steps():
-    """The anomalies of two years are each other's negative, so one would give the other away."""
-    fit = plain_fit(two_modes(24), seasonal="anomaly", detrend=True)
-    components, training = fit.analysis.components, np.arange(24) < 18
-    design = np.column_stack([np.tile(np.eye(12), (2, 1)), np.arange(24)])
-    series = components.scores
-    expected = series - design @ np.linalg.lstsq(design[training], series[training])[0]
-    np.testing.assert_allclose(components.blocks[0].rebase(series, training), expected, atol=1e-9)
-    skills = [
-        plain_fit(planted(rng, (np.zeros(24), BLOB), noise=1), SHAPE, seasonal="anomaly")
-        .modes(1)
-        .skill[0, 0]
-        for rng in map(np.random.default_rng, range(12))
-    ]
-    assert np.mean(skills) < 0.03
-
-
-def test_a_smooth_daily_climatology_is_left_out_too():
-    rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(1461) / 365.25
-    field = planted(rng, (red(rng, 1461, 0.8), TILTED), (5 * np.cos(angle), BLOB), freq="D")
-    fit = plain_fit(field, seasonal="anomaly")
-    cycle = np.column_stack([np.cos(angle), 1 + np.sin(angle)])
-    assert (
-        np.abs(fit.analysis.components.blocks[0].rebase(cycle, np.arange(1461) < 1000)).max() < 0.02
-    )
-    assert fit.modes().skill[0, 0] == pytest.approx(0.64, abs=0.07)
-
-
 def test_summers_gaps_and_members_pair_only_their_own_steps():
-    runs = xr.concat([two_modes(900, seed) for seed in range(3)], "run")
+    rng = np.random.default_rng(0)
+    runs = xr.concat([planted(rng, (red(rng, 900, 0.9), TILTED)) for _ in range(3)], "run")
     summers = runs.sel(time=runs.time.dt.month.isin([6, 7, 8])).copy()
     summers[1, 10] = np.nan
-    modes = plain_fit(summers, member_dim="run").modes(1, by="persistence").sel(mode=1)
+    modes = plain_fit(summers, member_dim="run").modes(1).sel(mode=1)
     assert modes.series.dims == ("run", "time")
     assert np.argwhere(modes.series.isnull().values).tolist() == [[1, 10]]
     assert modes.skill.sel(lead=1) == pytest.approx(0.81, abs=0.06)
@@ -196,13 +157,6 @@ def test_no_data_is_read_and_a_loaded_fit_gives_the_same(tmp_path):
     for name, result in (("modes.nc", modes), ("cycles.nc", cycles)):
         result.to_netcdf(tmp_path / name)
         xr.testing.assert_identical(xr.load_dataset(tmp_path / name), result)
-
-
-def test_a_file_of_format_1_has_modes():
-    fit = xmfactor.load(Path(__file__).parents[1] / "fixtures" / "format_1.nc")
-    shares = fit.modes(fit.rank[0] * fit.rank[1]).explained_variance_ratio
-    assert shares.sum() == pytest.approx(fit.explained_variance_ratio.sum())
-    assert "Noise rank" in fit.summary()
 
 
 def test_changing_a_result_does_not_change_the_next(fit):

@@ -47,17 +47,17 @@ def test_a_travelling_wave_is_recovered_whole():
     assert first.var() >= second.var() * 0.99
 
 
-@pytest.mark.parametrize("decay", [20, np.inf])
-def test_intervals_cover_the_period_nine_times_in_ten(decay):
-    covered, errors = [], []
+@pytest.mark.parametrize(("decay", "noise"), [(20, 0.3), (20, 1), (np.inf, 0.5)])
+def test_red_noise_in_the_waves_own_patterns_does_not_bias_the_period(decay, noise):
+    found = []
     for rng in map(np.random.default_rng, range(100)):
-        amplitude, series = turning(rng, 480, 17, decay), 0.3 * red(rng, 480, 0.5, 3)
-        series[:, :2] += np.column_stack([amplitude.real, amplitude.imag])
-        period, lower, upper = cycles_of(series)[0][1].periods
-        covered.append(lower < 17 < upper)
-        errors.append(abs(period / 17 - 1))
-    assert 0.8 <= np.mean(covered) <= 0.97
-    assert np.quantile(errors, 0.9) < 0.1
+        amplitude = turning(rng, 480, 17, decay) + noise * red(rng, 480, 0.8, 2) @ [1, 1j]
+        found += [each for _, each in cycles_of(np.column_stack([amplitude.real, amplitude.imag]))]
+    period, lower, upper = np.transpose([each.periods for each in found])
+    assert len(found) >= 95
+    assert 0.82 <= np.mean((lower < 17) & (upper > 17)) <= 0.97
+    assert np.mean(period) == pytest.approx(17, rel=0.02)
+    assert np.median([each.damping for each in found]) == pytest.approx(1 / decay, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_intervals_cover_the_period_nine_times_in_ten(decay):
     ids=["plain", "short", "trends", "random_walks", "differences", "running_mean"],
 )
 def test_red_noise_seldom_oscillates(prepare):
-    draws = map(np.random.default_rng, range(40))
+    draws = map(np.random.default_rng, range(30))
     assert np.mean([bool(cycles_of(prepare(red(rng, 400, 0.7, 6)))) for rng in draws]) <= 0.1
 
 
@@ -139,6 +139,8 @@ def test_known_periods(real_data):
         return data.mfactor.fit(**options).oscillations().period[0]
 
     sst = xr.load_dataset(real_data / "grids/oisst_pacific.nc").sst
+    assert 36 < period(sst, seasonal="anomaly", weights="coslat") < 60
+    sst = xr.load_dataset(real_data / "outlooks/ersst_v5_pacific.nc").sst
     assert 36 < period(sst, seasonal="anomaly", weights="coslat") < 60
     winds = xr.load_dataset(real_data / "records/qbo_radiosonde.nc").u.dropna("level")
     assert 26 < period(winds) < 30

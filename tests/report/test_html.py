@@ -27,14 +27,14 @@ def sections(fit):
     return {details.findtext("summary"): details for details in parsed(fit).iter("details")}
 
 
-def test_sections_fold_and_lead_with_the_modes(data):
+def test_sections_fold_and_show_the_summary(data):
     fit = data.mfactor.fit(rank=(3, 3))
     found = sections(fit)
     opened = [title for title, details in found.items() if "open" in details.attrib]
-    assert opened == ["Modes", "Summary"]
-    first_mode = text_of(found["Modes"].find("table/tbody/tr"))
+    assert opened == ["Data", "Modes", "Method"]
+    first_mode = text_of(found["Modes"].find("table[2]/tbody/tr"))
     assert f"{fit.modes().explained_variance_ratio[0]:.1%}" in first_mode
-    assert "(3, 3) in (lat, lon)" in text_of(found["Summary"])
+    assert "(3, 3) in (lat, lon)" in text_of(found["Method"])
     first = found["Leading factors (8 of 9)"].find("table/tbody/tr")
     assert f"{fit.explained_variance_ratio.max().item():.1%}" in text_of(first)
     assert "(time: 200, row_factor: 3, col_factor: 3)" in text_of(found["Arrays (4)"])
@@ -59,7 +59,7 @@ def test_nothing_is_computed(data):
 
 def test_a_fit_with_no_factors_says_so(data):
     found = sections(data.copy(data=np.random.default_rng(0).normal(size=data.shape)).mfactor.fit())
-    assert "No serial dependence" in text_of(found["Summary"])
+    assert "No serial dependence" in text_of(found["Method"])
     assert not any(title.startswith("Leading") for title in found)
 
 

@@ -58,6 +58,21 @@ def test_cautions_say_what_to_do(field, options, caution):
     assert re.search(f"Caution: .*{caution}", words(plain_fit(field, **options)))
 
 
+def test_a_small_trend_is_named_once_and_the_larger_mode_is_pointed_to():
+    rng, ramp = np.random.default_rng(0), np.linspace(-1, 1, 300)
+    field = planted(rng, (3 * red(rng, 300, 0.5), BLOB), (0.4 * ramp, TILTED), noise=0.05)
+    text = words(plain_fit(field, (3, 3)))
+    assert "2 (trend) 0." in text
+    assert "Mode 2 is mostly a trend" in text
+    assert "Largest" not in text
+    assert "trend:" not in words(plain_fit(field, (3, 3), detrend=True))
+
+    field = planted(rng, (2 * red(rng, 300, 0.3), BLOB), (2 * ramp, TILTED), freq="YS")
+    text = words(plain_fit(field, (3, 3)))
+    assert text.count("detrend=True") == 1
+    assert re.search(r'Largest: Mode 2 explains .*fit.modes\(by="variance"\)', text)
+
+
 def test_a_sound_fit_has_no_caution():
     rng = np.random.default_rng(0)
     assert "Caution" not in words(plain_fit(planted(rng, (red(rng, 600, 0.7), TILTED))))
@@ -65,7 +80,7 @@ def test_a_sound_fit_has_no_caution():
 
 def test_white_noise_of_a_given_rank_is_not_called_predictable():
     text = words(plain_fit(planted(np.random.default_rng(0), (np.zeros(200), BLOB), noise=1)))
-    assert "None has significant forecast skill" in text
+    assert "No mode can be forecast better than chance" in text
     assert "unproven" in text
     assert "give different maps for mode 1" in text
 

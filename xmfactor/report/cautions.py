@@ -13,7 +13,7 @@ from xmfactor.estimate.solvers import Solution
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.linalg import flatten
-from xmfactor.time.calendars import DAY
+from xmfactor.report.findings import calendar_cycles
 
 _TREND_SHARE = 0.05
 """Of the factors' variance. A convention: a smaller trend hardly moves a pattern or a forecast."""
@@ -23,37 +23,29 @@ _NAMED = 3
 """How many more parts a shared caution names, before it counts the rest."""
 
 
-def cautions(state: FitState) -> list[str]:
-    """What a reader of the summary should know, each with the next step."""
-    found = _cap_caution(state), _length_caution(state), _trend_caution(state)
-    return [text for text in found if text]
-
-
-def _cap_caution(state: FitState) -> str:
-    if not state.settings.rank_at_cap:
-        return ""
-    more = 2 * max(state.rank)
-    return (
-        "The rank is at the largest that its rule tries, so smaller predictable patterns may be "
-        f"left out. To look further, use rank=xmfactor.ForecastRule(max_rank=({more}, {more}))."
-    )
-
-
-def _length_caution(state: FitState) -> str:
+def cautions(state: FitState, with_trend: bool = True) -> list[str]:
+    """Reasons to doubt the rank and the factors, each with the next step."""
+    found, more = [], 2 * max(state.rank)
+    if state.settings.rank_at_cap:
+        found.append(
+            "The rank is at the largest that its rule tries, so smaller predictable patterns may "
+            f"be left out. To look further, use rank=xmfactor.ForecastRule(max_rank=({more}, "
+            f"{more}))."
+        )
     pairs = len(state.known_factors()[1].pairs(1)[0])
-    if state.settings.rank_rule == "given" or pairs >= FEWEST_PAIRS:
-        return ""
-    return (
-        f"Only {pairs} steps follow another, which is too few to be sure of the rank. Use a longer "
-        "record, pool ensemble members with member_dim=, or compare with rank='ratio'."
-    )
+    if state.settings.rank_rule != "given" and pairs < FEWEST_PAIRS:
+        found.append(
+            f"Only {pairs} steps follow another, which is too few to be sure of the rank. Use a "
+            "longer record, pool ensemble members with member_dim=, or compare with rank='ratio'."
+        )
+    return found + (_trend_cautions(state) if with_trend else [])
 
 
-def _trend_caution(state: FitState) -> str:
+def _trend_cautions(state: FitState) -> list[str]:
     """Flag a linear trend that is large, and larger than AR(1) noise would show by chance."""
     factors, lags = state.known_factors()
     if state.settings.detrend or not factors.any():
-        return ""
+        return []
     series = flatten(factors) / np.abs(factors).max()
     time = lags.step_numbers - lags.step_numbers.mean()
     trend = np.outer(time, time @ series / (time @ time))
@@ -62,11 +54,11 @@ def _trend_caution(state: FitState) -> str:
     by_chance = np.sum(rest**2) / len(series) * (1 + memory) / (1 - memory)
     share = np.sum(trend**2) / np.sum(series**2)
     if share < _TREND_SHARE or np.sum(trend**2) < _TREND_CHANCE * by_chance:
-        return ""
-    return (
+        return []
+    return [
         f"A linear trend makes up {share:.0%} of the factors' variance. It counts as predictable, "
         "and forecasts fall behind it at long leads. To leave it out, fit with detrend=True."
-    )
+    ]
 
 
 def merged(texts: Mapping[str, Sequence[str]]) -> list[str]:
@@ -121,12 +113,9 @@ def warn_about(state: FitState, solution: Solution) -> None:
 
 
 def _warn_of_cycle(state: FitState) -> None:
-    time_axis = state.time_plan.time_axis
-    if time_axis.steps_per_year is None:
-        return
     factors, lags = state.known_factors()
     series = flatten(factors) / np.abs(factors).max()
-    for name, period in (("annual", time_axis.steps_per_year), ("daily", DAY / time_axis.step)):
+    for name, period in calendar_cycles(state.time_plan.time_axis).items():
         if period < 1.9 or np.ptp(lags.step_numbers) < 1.9 * period:
             continue
         angle = 2 * np.pi * lags.step_numbers[:, None] / period * (1, 2)

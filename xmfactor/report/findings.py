@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,20 @@ _ENOUGH_CYCLES = 6
 """Twice the fewest that an oscillation needs."""
 _SAME_PERIOD = 0.03
 """How near to a year or a day, or to a half or third of one, a period is taken to be that cycle."""
+MODES_NOTE = (
+    f"Predictable means a skill of {USEFUL_SKILL} or more. Red noise is predictable too, so a mode "
+    "need not be physical: look at its map with fit.plot()."
+)
+
+
+class Table(NamedTuple):
+    """Rows of text, in which a float is a share of the variance.
+
+    Without ``headings``, each row is a label and a paragraph.
+    """
+
+    rows: Sequence[tuple[str | float, ...]]
+    headings: tuple[str, ...] = ()
 
 
 class TimeUnit(NamedTuple):
@@ -70,143 +85,130 @@ def numbered(word: str, flags: Array) -> str:
     return f"{word}{'s' * (len(numbers) > 1)} {', '.join(texts)}"
 
 
-class Findings:
-    """What a summary says of the modes and oscillations, for a fit that has at least one mode."""
+def headline(analysis: Analysis) -> str:
+    """The sentences above the table of modes."""
+    modes = analysis.modes("predictability")
+    count = modes.supported.sum()
+    if not count:
+        return "No mode can be forecast better than chance on held-out steps. This is the first:"
+    found = "1 mode" if count == 1 else f"{count} modes"
+    explain = "It explains" if count == 1 else "Together they explain"
+    more = f" These are the first {SHOWN}:" * (len(modes) > SHOWN)
+    return (
+        f"{found} can be forecast on held-out steps. {explain} "
+        f"{percent(modes.shares[modes.supported].sum())} of the variance.{more}"
+    )
 
-    def __init__(self, analysis: Analysis) -> None:
-        self.analysis, self.modes = analysis, analysis.modes("predictability")
-        self._time_plans = [part.state.time_plan for part in analysis.joint.parts]
-        self._unit = TimeUnit.of(self._time_plans[0].time_axis)
-        self._periods = np.array([each.frequency.periods[0] for each in analysis.oscillations])
 
-    @property
-    def headline(self) -> str:
-        supported = self.modes.supported
-        if not supported.any():
-            return "None can be forecast better than chance on held-out steps. The first is:"
-        share = percent(self.modes.shares[supported].sum())
-        explain = "It explains" if supported.sum() == 1 else "They explain"
-        more = f" The first {SHOWN} modes are:" * (len(self.modes) > SHOWN)
-        return (
-            f"{supported.sum()} can be forecast on held-out steps. {explain} {share} of the "
-            f"variance.{more}"
+def mode_table(analysis: Analysis) -> Table:
+    """A row for each of the first modes."""
+    modes, unit = analysis.modes("predictability"), _unit(analysis)
+    rows = [
+        (
+            f"{index + 1}{' (trend)' * int(modes.trend_fraction[index] > _MOSTLY)}",
+            float(modes.shares[index]),
+            _horizon(modes.predictable_for[index], modes.skill[index], unit),
+            f"{modes.skill[index, 0]:z.2f}",
+            unit.text(modes.timescale[index]),
+            f"{modes.reproducibility[index]:.2f}",
         )
+        for index in range(min(len(modes), SHOWN))
+    ]
+    skill = f"skill at {unit.text(1)}"
+    return Table(rows, ("mode", "variance", "predictable for", skill, "memory", "reproducibility"))
 
-    @property
-    def headings(self) -> tuple[str, ...]:
-        skill = f"skill at {self._unit.text(1)}"
-        return "mode", "variance", "predictable for", skill, "memory", "reproducibility"
 
-    def rows(self) -> list[tuple[str, ...]]:
-        modes = self.modes
-        return [
-            (
-                f"{index + 1}{' (trend)' * int(modes.trend_fraction[index] > _MOSTLY)}",
-                percent(modes.shares[index]),
-                self._horizon(index),
-                f"{modes.skill[index, 0]:z.2f}",
-                self._unit.text(modes.timescale[index]),
-                f"{modes.reproducibility[index]:.2f}",
-            )
-            for index in range(min(len(modes), SHOWN))
-        ]
+def _unit(analysis: Analysis) -> TimeUnit:
+    return TimeUnit.of(analysis.joint.first.time_plan.time_axis)
 
-    @property
-    def note(self) -> str:
-        return (
-            f"Predictable means a skill of {USEFUL_SKILL} or more. Red noise is predictable too, "
-            "so a mode need not be physical: look at its map with fit.plot()."
-        )
 
-    def largest(self) -> list[str]:
-        """A pointer to the largest mode, where the order puts it behind much smaller ones."""
-        first = self.modes.shares[0]
-        shares = self.analysis.leading_shares
-        if shares.max() < _MUCH_LARGER * first:
-            return []
+def _horizon(leads: float, skill: Array, unit: TimeUnit) -> str:
+    """How far ahead a mode is predictable, and whether the record could show any further."""
+    if np.isnan(leads):
+        return "unproven"
+    if not leads:
+        return f"under {unit.text(1)}"
+    untested = np.isnan(skill[int(leads) : int(leads) + 1]).all()
+    return unit.text(leads) + " or more" * bool(untested)
+
+
+def largest_mode(analysis: Analysis) -> Iterator[str]:
+    """A pointer to the largest mode, where the order puts it behind much smaller ones."""
+    shares = analysis.leading_shares
+    if shares.max() >= _MUCH_LARGER * shares[0]:
         label = np.argmax(shares) + 1
-        return [
+        yield (
             f"Mode {label} explains {percent(shares.max())} of the variance, much more than mode "
-            f"1, but has less memory. See it with fit.modes({label}), or put the largest first, "
-            "as EOFs do, with fit.modes(by='variance')."
-        ]
-
-    def oscillations(self) -> list[str]:
-        unit, texts = self._unit, []
-        for each in self.analysis.oscillations:
-            period, lower, upper = each.frequency.periods
-            texts.append(
-                f"Period {unit.text(period)} ({COVERAGE:.0%} interval {unit.number(lower)} to "
-                f"{unit.number(upper)}), decay time {unit.text(1 / each.frequency.damping)}, "
-                f"{percent(each.share)} of the variance."
-            )
-        return texts or ["None stands out from red noise."]
-
-    def cautions(self) -> list[str]:
-        """Reasons to doubt the modes and oscillations. Each says what to do next."""
-        of_modes = self._confined(), self._trend(), self._unstable()
-        of_cycles = self._calendar(), self._differences(), self._few_cycles()
-        return [text for text in (*of_modes, *of_cycles) if text]
-
-    def _horizon(self, index: int) -> str:
-        """How far ahead a mode is predictable, and whether the record could show any further."""
-        leads = self.modes.predictable_for[index]
-        if np.isnan(leads):
-            return "unproven"
-        if not leads:
-            return f"under {self._unit.text(1)}"
-        untested = np.isnan(self.modes.skill[index, int(leads) : int(leads) + 1]).all()
-        return self._unit.text(leads) + " or more" * bool(untested)
-
-    def _confined(self) -> str:
-        return "" if self.analysis.regression.covers(self.modes.series).all() else NO_REGRESSION
-
-    def _trend(self) -> str:
-        trends = self.modes.trend_fraction > _MOSTLY
-        if not trends.any():
-            return ""
-        # The series are uncorrelated, so their fractions add up to at most 1.
-        index = np.argmax(trends)
-        return (
-            f"Mode {index + 1} is mostly a trend: a straight line makes up "
-            f"{self.modes.trend_fraction[index]:.0%} of its variance, and is what makes it "
-            "predictable. To leave the trend out, fit with detrend=True."
+            f"1, but is less predictable. See it with fit.modes({label}), or put the largest "
+            'first, as EOFs do, with fit.modes(by="variance").'
         )
 
-    def _unstable(self) -> str:
-        unstable = self.modes.reproducibility[:SHOWN] < _REPRODUCIBLE
-        if not unstable.any():
-            return ""
-        return (
+
+def oscillations(analysis: Analysis) -> Iterator[str]:
+    """A line for each oscillation."""
+    unit = _unit(analysis)
+    if not analysis.oscillations:
+        yield "None stands out from red noise."
+    for each in analysis.oscillations:
+        period, lower, upper = each.frequency.periods
+        yield (
+            f"Period {unit.text(period)} ({COVERAGE:.0%} interval {unit.number(lower)} to "
+            f"{unit.number(upper)}), decay time {unit.text(1 / each.frequency.damping)}, "
+            f"{percent(each.share)} of the variance."
+        )
+
+
+def trend_mode(analysis: Analysis) -> Iterator[str]:
+    """A caution about the mode that is mostly a trend, if there is one."""
+    fractions = analysis.modes("predictability").trend_fraction
+    # The series are uncorrelated, so their fractions add up to at most 1.
+    for index in np.flatnonzero(fractions > _MOSTLY):
+        yield (
+            f"Mode {index + 1} is mostly a trend: a straight line makes up {fractions[index]:.0%} "
+            "of its variance. A trend counts as predictable, and forecasts fall behind it at "
+            "long leads. To leave it out, fit with detrend=True."
+        )
+
+
+def map_cautions(analysis: Analysis) -> Iterator[str]:
+    """Reasons to doubt the modes' maps. Each says what to do next."""
+    modes = analysis.modes("predictability")
+    if not analysis.regression.covers(modes.series).all():
+        yield NO_REGRESSION
+    if (unstable := modes.reproducibility[:SHOWN] < _REPRODUCIBLE).any():
+        yield (
             f"The two halves of the record give different maps for {numbered('mode', unstable)}. "
             "Check against a longer or another record before you interpret such a mode alone."
         )
 
-    def _calendar(self) -> str:
-        time_axis = self._time_plans[0].time_axis
-        if all(plan.seasonal for plan in self._time_plans) or time_axis.steps_per_year is None:
-            return ""
-        for name, length in (("annual", time_axis.steps_per_year), ("daily", DAY / time_axis.step)):
-            if np.any(np.abs(np.outer(self._periods, (1, 2, 3)) / length - 1) < _SAME_PERIOD):
-                return (
+
+def period_cautions(analysis: Analysis) -> Iterator[str]:
+    """Reasons to doubt the oscillations. Each says what to do next."""
+    periods = np.array([each.frequency.periods[0] for each in analysis.oscillations])
+    if not len(periods):
+        return
+    plans = [part.state.time_plan for part in analysis.joint.parts]
+    if not all(plan.seasonal for plan in plans):
+        for name, length in calendar_cycles(plans[0].time_axis).items():
+            if np.any(np.abs(np.outer(periods, (1, 2, 3)) / length - 1) < _SAME_PERIOD):
+                yield (
                     f"An oscillation keeps time with the {name} cycle, which hides weaker ones. "
                     "Remove it with seasonal='anomaly'."
                 )
-        return ""
-
-    def _differences(self) -> str:
-        if not len(self._periods) or not any(plan.pairs for plan in self._time_plans):
-            return ""
-        return (
+    if any(plan.pairs for plan in plans):
+        yield (
             "Seasonal differences shift periods, and can make a cycle of red noise. Check it "
             "with seasonal='anomaly'."
         )
-
-    def _few_cycles(self) -> str:
-        steps, longest = len(self.modes.series), self._periods.max(initial=0)
-        if steps >= _ENOUGH_CYCLES * longest:
-            return ""
-        return (
-            f"The record holds only {steps / longest:.1f} cycles of {self._unit.text(longest)}, so "
-            "the period is less sure than its interval says. Confirm it on a longer record."
+    if (cycles := len(analysis.joint.lags) / periods.max()) < _ENOUGH_CYCLES:
+        yield (
+            f"The record holds only {cycles:.1f} cycles of {_unit(analysis).text(periods.max())}, "
+            "so the period is less sure than its interval says. Confirm it on a longer record."
         )
+
+
+def calendar_cycles(time_axis: TimeAxis) -> dict[str, float]:
+    """The steps in the annual and the daily cycle, where the time axis has dates."""
+    if time_axis.steps_per_year is None:
+        return {}
+    return {"annual": time_axis.steps_per_year, "daily": DAY / time_axis.step}

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
+
+import numpy as np
 
 from xmfactor.model.joint import Joint
 from xmfactor.model.schema import DIAGNOSTICS, SCHEMA
 from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
-from xmfactor.report import summary
-from xmfactor.report.findings import Findings
+from xmfactor.numerics.autoregression import ar1
+from xmfactor.report.findings import Table, percent
+from xmfactor.report.summary import LISTED_ROWS, class_name, sections
 
 _SHOWN = 8
 _PUBLIC = ("row_loadings", "col_loadings", "factors", "explained_variance_ratio")
@@ -39,81 +41,47 @@ _STYLE = """
 .xmf.xmf thead + tbody td { white-space: nowrap; }
 .xmf details { overflow-x: auto; }
 .xmf.xmf thead { border-bottom: 1px solid var(--xmf-rule); }
-.xmf.xmf p { margin: 2px 0 6px 1em; padding-left: 6px; }
 .xmf-share { display: inline-block; min-width: 3.3em; }
 .xmf-bar { display: inline-block; height: 0.7em; background: var(--jp-brand-color1, #4a90d9); }
 """
 
 
-class _Markup(str):
-    """HTML of our own. Any other text is escaped on its way into a table."""
-
-
-def html_repr(fitted: summary.Fitted, analysis: Analysis) -> str:
-    """The facts of ``summarize``, in sections that fold."""
-    findings = Findings(analysis) if analysis.available else None
-    modes = _modes(findings) if findings else ""
-    sections = [_section("Modes", modes + _table(summary.further_findings(fitted, findings)), True)]
-    if isinstance(fitted, FitState):
-        title, sections = fitted.frame.title, sections + _field_sections(fitted)
-    else:
-        title, sections = fitted.title, sections + _joint_sections(fitted)
+def html_repr(fitted: FitState | Joint, analysis: Analysis) -> str:
+    """The summary's sections, which fold, and after them the arrays of a fit of one field."""
+    single = isinstance(fitted, FitState)
+    body = [_section(*each, is_open=True) for each in sections(fitted, analysis).items()]
+    if single:
+        body += [_section(*each, is_open=False) for each in _details(analysis.joint.first).items()]
+    title = analysis.joint.first.frame.title if single else analysis.joint.title
     header = (
-        f'<div class="xmf-header"><span class="xmf-quiet">xmfactor.{summary.class_name(fitted)}'
+        f'<div class="xmf-header"><span class="xmf-quiet">xmfactor.{class_name(fitted)}'
         f"</span> <b>{_text(title)}</b></div>"
     )
-    return f'<div><style>{_STYLE}</style><div class="xmf">{header}{"".join(sections)}</div></div>'
+    return f'<div><style>{_STYLE}</style><div class="xmf">{header}{"".join(body)}</div></div>'
 
 
-def _field_sections(state: FitState) -> list[str]:
-    facts = [*summary.input_facts(state), *summary.method_facts(state)]
-    sections = [_section("Summary", _table(facts), True)]
+def _details(state: FitState) -> dict[str, list[Table]]:
+    found = {}
     if total := state.rank[0] * state.rank[1]:
         count = f"{_SHOWN} of {total}" if total > _SHOWN else total
-        sections.append(_section(f"Leading factors ({count})", _factors(state)))
+        found[f"Leading factors ({count})"] = [_leading_factors(state)]
     for title, names in (("Arrays", _PUBLIC), ("Diagnostics", DIAGNOSTICS)):
         rows = [_describe(state, name) for name in names if name in state.arrays]
-        sections.append(_section(f"{title} ({len(rows)})", _table(rows)))
-    settings = asdict(state.settings)
-    return [*sections, _section(f"Settings ({len(settings)})", _table(settings.items()))]
+        found[f"{title} ({len(rows)})"] = [Table(rows)]
+    settings = [(name, str(value)) for name, value in asdict(state.settings).items()]
+    return found | {f"Settings ({len(settings)})": [Table(settings)]}
 
 
-def _joint_sections(joint: Joint) -> list[str]:
-    rows = summary.part_rows(joint)
-    parts = f"<p>{_text(summary.about_parts(joint))}</p>{_table(rows, summary.PART_HEADINGS)}"
-    return [
-        _section("Summary", _table(summary.input_facts(joint)), True),
-        _section(f"Parts ({len(rows)})", parts, len(rows) <= summary.LISTED_PARTS),
-    ]
-
-
-def _modes(findings: Findings) -> str:
-    shares = findings.modes.shares
+def _leading_factors(state: FitState) -> Table:
+    shares = state.arrays["explained_variance_ratio"]
+    factors, lags = state.known_factors()
+    memory = ar1(factors / (np.abs(factors).max(initial=0) or 1), lags)
+    largest = np.argsort(-shares, axis=None, kind="stable")[:_SHOWN]
     rows = [
-        (label, _share(share, max(shares.max(), 1e-9)), *rest)
-        for (label, _, *rest), share in zip(findings.rows(), shares, strict=False)
+        (f"({i + 1}, {j + 1})", float(shares[i, j]), f"{memory[i, j]:.2f}")
+        for i, j in zip(*np.unravel_index(largest, shares.shape), strict=True)
     ]
-    return (
-        f"<p>{_text(findings.headline)}</p>{_table(rows, findings.headings)}"
-        f'<p class="xmf-quiet">{_text(findings.note)}</p>'
-    )
-
-
-def _factors(state: FitState) -> str:
-    leading = summary.leading_factors(state, _SHOWN)
-    largest = max(leading[0][2], 1e-9)
-    rows = [
-        (f"({row}, {col})", _share(share, largest), f"{memory:.2f}")
-        for row, col, share, memory in leading
-    ]
-    return _table(rows, ("factor", "explained variance", "lag-1 autocorrelation"))
-
-
-def _share(share: float, largest: float) -> _Markup:
-    return _Markup(
-        f'<span class="xmf-share">{share:.1%}</span> '
-        f'<span class="xmf-bar" style="width: {3.5 * max(share, 0) / largest:.2f}em"></span>'
-    )
+    return Table(rows, ("factor", "explained variance", "lag-1 autocorrelation"))
 
 
 def _describe(state: FitState, name: str) -> tuple[str, str, str]:
@@ -124,21 +92,32 @@ def _describe(state: FitState, name: str) -> tuple[str, str, str]:
 
 
 def _text(value: object) -> str:
-    if isinstance(value, _Markup):
-        return value
     # MathJax would typeset what lies between two dollar signs of one element.
     return escape(str(value)).replace("$", "<span>$</span>")
 
 
-def _table(rows: Iterable[tuple[object, ...]], headings: tuple[str, ...] = ()) -> str:
-    head = "".join(f'<th scope="col">{_text(heading)}</th>' for heading in headings)
+def _table(table: Table) -> str:
+    shares = [cell for row in table.rows for cell in row if not isinstance(cell, str)]
+
+    def cell(value: str | float) -> str:
+        if isinstance(value, str):
+            return f"<td>{_text(value)}</td>"
+        width = 3.5 * max(value, 0) / max(*shares, 1e-9)
+        return (
+            f'<td><span class="xmf-share">{percent(value)}</span> '
+            f'<span class="xmf-bar" style="width: {width:.2f}em"></span></td>'
+        )
+
+    head = "".join(f'<th scope="col">{_text(heading)}</th>' for heading in table.headings)
     body = "".join(
-        f'<tr><th scope="row">{_text(first)}</th>'
-        f"{''.join(f'<td>{_text(cell)}</td>' for cell in rest)}</tr>"
-        for first, *rest in rows
+        f'<tr><th scope="row">{_text(first)}</th>{"".join(map(cell, rest))}</tr>'
+        for first, *rest in table.rows
     )
     return f"<table>{head and f'<thead><tr>{head}</tr></thead>'}<tbody>{body}</tbody></table>"
 
 
-def _section(title: str, content: str, is_open: bool = False) -> str:
+def _section(title: str, tables: list[Table], is_open: bool) -> str:
+    """A long list of parts starts folded, even in a section that ``is_open``."""
+    is_open &= all(len(table.rows) <= LISTED_ROWS for table in tables if table.headings)
+    content = "".join(map(_table, tables))
     return f"<details{' open' * is_open}><summary>{_text(title)}</summary>{content}</details>"

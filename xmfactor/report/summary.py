@@ -1,29 +1,23 @@
-"""The summary of a fit of one field or several: its facts, and their layout as text."""
+"""The summary of a fit of one field or several: its sections, and their layout as text."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
-from xmfactor.numerics.autoregression import ar1
-from xmfactor.prepare.labels import Frame
+from xmfactor.report import findings
 from xmfactor.report.cautions import cautions, merged
-from xmfactor.report.findings import Findings, numbered, percent
+from xmfactor.report.findings import Table, numbered, percent
 
-PART_HEADINGS = ("part", "share of the variance", "rank", "explained by its factors")
-LISTED_PARTS = 12
+LISTED_ROWS = 12
+"""How many rows of a table the text shows."""
 _WIDTH = 88
 _INDENT = 13
-
-Facts: TypeAlias = list[tuple[str, str]]
-"""Headings, and the text under each."""
-Fitted: TypeAlias = FitState | Joint
-"""What a ``FactorFit`` or a ``JointFit`` holds."""
 
 
 class Summary(str):
@@ -39,57 +33,53 @@ def stamp(label: Any) -> str:
     return text.removesuffix(":00") if text.count(":") == 2 else text
 
 
-def summarize(fitted: Fitted, analysis: Analysis) -> Summary:
-    """What was fitted, what was found, and then how, or for a joint fit in which parts."""
-    findings = Findings(analysis) if analysis.available else None
-    lines = [f"<xmfactor.{class_name(fitted)}>", *_wrapped(input_facts(fitted)), ""]
-    if findings:
-        lines += _wrapped([("Modes", findings.headline)])
-        lines += ["", *_aligned([findings.headings, *findings.rows()]), ""]
-        lines += _wrapped([("", findings.note)])
-    lines += [*_wrapped(further_findings(fitted, findings)), ""]
-    if isinstance(fitted, FitState):
-        lines += _wrapped(method_facts(fitted))
-    else:
-        count = len(fitted.parts)
-        first = f" The first {LISTED_PARTS} of {count}:" * (count > LISTED_PARTS)
-        lines += [*_wrapped([("Parts", about_parts(fitted) + first)]), ""]
-        lines += _aligned([PART_HEADINGS, *part_rows(fitted)[:LISTED_PARTS]])
-    return Summary("\n".join(lines))
+def summarize(fitted: FitState | Joint, analysis: Analysis) -> Summary:
+    """The ``sections`` as text. ``fitted`` is what a ``FactorFit`` or a ``JointFit`` holds."""
+    tables = [table for section in sections(fitted, analysis).values() for table in section]
+    texts = [_aligned(table) if table.headings else _wrapped(table) for table in tables]
+    return Summary(f"<xmfactor.{class_name(fitted)}>\n" + "\n\n".join(texts))
 
 
-def class_name(fitted: Fitted) -> str:
+def class_name(fitted: FitState | Joint) -> str:
     return "FactorFit" if isinstance(fitted, FitState) else "JointFit"
 
 
-def input_facts(fitted: Fitted) -> Facts:
-    """What was fitted."""
-    frame = fitted.frame
-    if isinstance(fitted, FitState):
-        field = _field(frame, frame.name or "unnamed", {})
-        return [("Field", field), ("Steps", _steps(frame, fitted))]
-    steps = _steps(frame, fitted.first)
-    if any(frame.shape[1] < part.state.frame.shape[1] for part in fitted.parts):
-        steps += ": those that all the parts share"
-    return [*(("Variable", _variable(each)) for each in fitted.variables), ("Steps", steps)]
+def sections(fitted: FitState | Joint, analysis: Analysis) -> dict[str, list[Table]]:
+    """What was fitted, what was found, and how, by title. The text and the HTML both show these.
 
-
-def further_findings(fitted: Fitted, findings: Findings | None) -> Facts:
-    """What follows the table of modes, or stands in its place."""
+    A fit of one field says how it was made. A joint fit lists its parts, which each say so.
+    """
+    joint = analysis.joint
     if isinstance(fitted, FitState):
-        doubts = cautions(fitted)
+        data = [("Field", _field(fitted, fitted.frame.name or "unnamed", {}))]
+        how = {"Method": [Table(_method_facts(fitted))]}
     else:
-        doubts = merged({part.name: cautions(part.state) for part in fitted.parts})
-    found = [("Modes", "None, as the fit has no factors that vary.")]
-    if findings:
-        found = [("Largest", text) for text in findings.largest()]
-        found += [("Oscillation", text) for text in findings.oscillations()]
-        doubts += findings.cautions()
-    return found + [("Caution", text) for text in doubts]
+        data = [("Variable", _variable(each)) for each in joint.variables]
+        how = {"Parts": _parts(joint)}
+    return {"Data": [Table([*data, ("Steps", _steps(joint))])], "Modes": _findings(analysis), **how}
 
 
-def method_facts(state: FitState) -> Facts:
-    """How the fit of one field was made."""
+def _findings(analysis: Analysis) -> list[Table]:
+    """The modes, the oscillations and every caution."""
+    trends = list(findings.trend_mode(analysis)) if analysis.available else []
+    # A trend that is spread over several modes shows only in the factors.
+    own = {part.name: cautions(part.state, not trends) for part in analysis.joint.parts}
+    doubts = merged(own) if len(own) > 1 else own.popitem()[1]
+    if not analysis.available:
+        none = "There are none, as the fit has no factors that vary."
+        return [Table([("Modes", none), *(("Caution", text) for text in doubts)])]
+    doubts += [*trends, *findings.map_cautions(analysis), *findings.period_cautions(analysis)]
+    below = [
+        ("", findings.MODES_NOTE),
+        *(("Largest", text) for text in findings.largest_mode(analysis)),
+        *(("Oscillation", text) for text in findings.oscillations(analysis)),
+        *(("Caution", text) for text in doubts),
+    ]
+    above = [("Modes", findings.headline(analysis))]
+    return [Table(above), findings.mode_table(analysis), Table(below)]
+
+
+def _method_facts(state: FitState) -> list[tuple[str, str]]:
     settings = state.settings
     dims = ", ".join(dim for dim in state.frame.dims[2:] if dim in state.frame.order)
     facts = [
@@ -102,34 +92,22 @@ def method_facts(state: FitState) -> Facts:
     return [*facts, ("Method", _method(state))]
 
 
-def about_parts(joint: Joint) -> str:
-    return f"Each was fitted alone, as fit.fits[{joint.parts[0].key!r}] shows."
-
-
-def part_rows(joint: Joint) -> list[tuple[str, ...]]:
-    """The table under ``PART_HEADINGS``."""
-    return [
-        (
-            part.name,
-            percent(share),
-            str(part.state.rank),
-            f"{np.sum(part.state.arrays['explained_variance_ratio']):.1%}",
-        )
+def _parts(joint: Joint) -> list[Table]:
+    about = f"Each was fitted alone, as fit.fits[{joint.parts[0].key!r}] shows."
+    rows = [
+        (part.name, float(share), str(part.state.rank), f"{_explained(part.state):.1%}")
         for part, share in zip(joint.parts, joint.shares, strict=True)
     ]
+    headings = "part", "share of the variance", "rank", "explained by its factors"
+    return [Table([("Parts", about)]), Table(rows, headings)]
 
 
-def leading_factors(state: FitState, count: int) -> list[tuple[int, int, float, float]]:
-    """Row and column labels, explained share and lag-1 autocorrelation, the largest share first."""
-    shares = state.arrays["explained_variance_ratio"]
-    factors, lags = state.known_factors()
-    memory = ar1(factors / (np.abs(factors).max(initial=0) or 1), lags)
-    largest = np.argsort(-shares, axis=None, kind="stable")[:count]
-    places = (divmod(int(index), shares.shape[1]) for index in largest)
-    return [(i + 1, j + 1, float(shares[i, j]), float(memory[i, j])) for i, j in places]
+def _explained(state: FitState) -> float:
+    return float(state.arrays["explained_variance_ratio"].sum())
 
 
-def _field(frame: Frame, name: str, layers: dict[str, int]) -> str:
+def _field(state: FitState, name: str, layers: dict[str, int]) -> str:
+    frame = state.frame
     units = frame.attrs.get("units", "").strip()
     sizes = [(d, n) for d, n in zip(frame.dims, frame.shape, strict=True) if d in frame.order]
     shape = ", ".join(f"{dim}: {size}" for dim, size in [*sizes, *layers.items()])
@@ -139,16 +117,18 @@ def _field(frame: Frame, name: str, layers: dict[str, int]) -> str:
 def _variable(variable: Variable) -> str:
     layers = {variable.layer_dim: len(variable.states)} if variable.layer_dim else {}
     state = variable.states[0]
-    return f"{_field(state.frame, variable.name, layers)}; {_preparation(state)}"
+    return f"{_field(state, variable.name, layers)}; {_preparation(state)}"
 
 
-def _steps(frame: Frame, state: FitState) -> str:
-    count = f"{frame.shape[1]} {state.time_plan.time_axis.frequency}".strip()
-    if not frame.has_time:
-        return count
-    # Unlike the values, the index keeps its time zone.
-    stamps = frame.time.to_index()
-    return f"{count}, {stamp(stamps[0])} to {stamp(stamps[-1])}"
+def _steps(joint: Joint) -> str:
+    frame = joint.frame
+    text = f"{frame.shape[1]} {joint.first.time_plan.time_axis.frequency}".strip()
+    if frame.has_time:
+        # Unlike the values, the index keeps its time zone.
+        stamps = frame.time.to_index()
+        text += f", {stamp(stamps[0])} to {stamp(stamps[-1])}"
+    fewer = any(frame.shape[1] < part.state.frame.shape[1] for part in joint.parts)
+    return text + ": those that all the parts share" * fewer
 
 
 def _preparation(state: FitState) -> str:
@@ -173,8 +153,7 @@ def _preparation(state: FitState) -> str:
 
 
 def _factors(state: FitState) -> str:
-    share = state.arrays["explained_variance_ratio"].sum()
-    text = f"They explain {share:.1%} of the anomaly variance."
+    text = f"They explain {_explained(state):.1%} of the anomaly variance."
     if np.prod(state.rank) > 1:
         text += " Several factors can make up one mode: see fit.modes()."
     close = [
@@ -210,19 +189,24 @@ def _method(state: FitState) -> str:
     return f"{', '.join(parts)}; {settings.solver} solver, {reads} of the data"
 
 
-def _wrapped(facts: Facts) -> list[str]:
-    return [
-        line
-        for heading, text in facts
-        for line in textwrap.wrap(
-            text,
+def _wrapped(table: Table) -> str:
+    return "\n".join(
+        textwrap.fill(
+            str(text),
             _WIDTH,
-            initial_indent=f"{heading and heading + ':':<{_INDENT}}",
+            initial_indent=f"{label and f'{label}:':<{_INDENT}}",
             subsequent_indent=" " * _INDENT,
         )
+        for label, text in table.rows
+    )
+
+
+def _aligned(table: Table) -> str:
+    rows = [
+        [cell if isinstance(cell, str) else percent(cell) for cell in row]
+        for row in (table.headings, *table.rows[:LISTED_ROWS])
     ]
-
-
-def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
-    widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
-    return ["".join(map(str.rjust, row, widths)) for row in rows]
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    more = len(table.rows) - LISTED_ROWS
+    lines = ["".join(map(str.rjust, row, widths)) for row in rows]
+    return "\n".join(lines + [f"  and {more} more"] * (more > 0))

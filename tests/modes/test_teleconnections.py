@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
+from fixtures.reads import counted
 from scipy import signal, stats
 
 import xmfactor
-from tests.fixtures.reads import counted
 
 
 def red(seed, memory, **sizes):

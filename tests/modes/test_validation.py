@@ -1,0 +1,113 @@
+"""Held-out skill: against plain loops, and against what noise allows."""
+
+import numpy as np
+import pytest
+from fixtures.planted import BLOB, SHAPE, TILTED, plain_fit, planted, red, turning, two_modes
+
+
+def autoregression(series, steps):
+    """Least squares on the pairs of consecutive ``steps``, with no singular value above 1."""
+    past = [t for t in steps if t + 1 in steps]
+    slopes = np.linalg.lstsq(series[past], series[np.add(past, 1)])[0]
+    left, values, right = np.linalg.svd(slopes)
+    return left @ np.diag(np.minimum(values, 1)) @ right, len(past)
+
+
+def modes_from(factors, steps):
+    """The modes by predictability at every step, from the mean and dynamics of ``steps``."""
+    centred = factors - factors[steps].mean(axis=0)
+    _, sizes, axes = np.linalg.svd(centred[steps] / np.sqrt(len(steps)), full_matrices=False)
+    white = centred @ axes.T / sizes
+    slopes, total = autoregression(white, steps)[0], 0
+    for lead in range(1, 7):
+        power = np.linalg.matrix_power(slopes, lead)
+        total += (power + power.T) @ np.diag(sizes**2) @ (power + power.T)
+    return white @ np.linalg.eigh(total)[1][:, ::-1]
+
+
+def skill_by_loops(fit, leads):
+    """``(mode, lead)``, for a fit of a full grid with no seasons."""
+    factors = fit.factors.values.reshape(len(fit.factors), -1)
+    n_steps, count = factors.shape
+    whole = modes_from(factors, list(range(n_steps)))
+    errors, squares = np.zeros((2, 2, count, leads))
+    for test in np.split(np.arange(n_steps), 5):
+        train = [t for t in range(n_steps) if np.abs(test - t).min() > n_steps // 30]
+        own = modes_from(factors, train)
+        slopes, pairs = autoregression(own, train)
+        # Shrink the couplings by the share of their sum of squares that is sampling error.
+        coupling = slopes - np.diag(np.diag(slopes))
+        chance = (count - 1) * sum(1 - column @ column for column in slopes.T) / pairs
+        slopes = slopes - min(chance / np.sum(coupling**2), 1) * coupling
+        free = list(range(count))
+        for mode in range(count):
+            likeness = [abs(whole[train, mode] @ own[train, other]) for other in free]
+            for way, scored in enumerate([mode, free.pop(np.argmax(likeness))]):
+                for lead in range(1, leads + 1):
+                    power = np.linalg.matrix_power(slopes, lead)
+                    for t in test[test >= lead]:
+                        forecast = own[t - lead] @ power[:, scored]
+                        errors[way, mode, lead - 1] += (own[t, scored] - forecast) ** 2
+                        squares[way, mode, lead - 1] += own[t, scored] ** 2
+    skill = np.min(1 - errors / squares, axis=0)
+
+    # Deduct Mallows's penalty for the loadings, as a share of each mode's own variance.
+    explained, cells = fit.explained_variance_ratio.sum().item(), np.prod(SHAPE)
+    penalty = 2 * (sum(SHAPE) - sum(fit.rank)) * (1 - explained) / (cells - count) / n_steps
+    centred = factors - factors.mean(axis=0)
+    for mode in range(count):
+        share = explained * np.sum((whole[:, mode] @ centred) ** 2) / n_steps / np.sum(centred**2)
+        skill[mode] -= np.clip(skill[mode], 0, penalty / share)
+    return skill
+
+
+def test_the_skill_is_that_of_plain_loops():
+    rng = np.random.default_rng(0)
+    field = planted(rng, (0.5 * turning(rng, 150, 12, 6), TILTED + 1j * BLOB), noise=0.5)
+    fit = plain_fit(field, (2, 2))
+    modes, right = fit.modes(4), skill_by_loops(fit, 3)
+    np.testing.assert_allclose(modes.skill[:, :3], right, atol=1e-8)
+    np.testing.assert_array_equal(modes.predictable_for.isnull(), right[:, 0] * 149 < 6.63)
+    assert fit.modes().sizes["mode"] == 2
+
+
+def test_red_noise_is_no_more_predictable_than_its_autocorrelation_allows():
+    """No combination of these cells has a skill above 0.85 ** (2 * lead), or 0.25 from lead 5."""
+    skills, leads = [], []
+    for rng in map(np.random.default_rng, range(12)):
+        field = planted(rng, (np.zeros(150), BLOB), noise=0) + red(rng, 150, 0.85, *SHAPE)
+        mode = plain_fit(field, (5, 6)).modes(1).sel(mode=1)
+        skills.append(mode.skill.values[[0, 5]])
+        leads.append(mode.predictable_for)
+    np.testing.assert_allclose(np.mean(skills, axis=0), 0.85 ** np.array([2, 12]), atol=0.1)
+    assert 2 <= np.median(leads) <= 6
+
+
+@pytest.mark.parametrize(
+    ("steps", "rank", "seasonal"),
+    [(100, (1, 1), None), (100, (3, 3), None), (36, SHAPE, "anomaly"), (24, SHAPE, "anomaly")],
+)
+def test_white_noise_has_no_held_out_skill(steps, rank, seasonal):
+    skills = []
+    for rng in map(np.random.default_rng, range(8)):
+        noise = planted(rng, (np.zeros(steps), BLOB), noise=1)
+        skills.append(plain_fit(noise, rank, seasonal=seasonal).modes(1).skill[0, 0])
+    assert np.mean(skills) <= 0.01
+
+
+def test_the_climatology_is_left_out_with_the_held_out_steps():
+    """The anomalies of two years are each other's negative, so one would give the other away."""
+    components = plain_fit(two_modes(24), seasonal="anomaly", detrend=True).analysis.components
+    design = np.column_stack([np.tile(np.eye(12), (2, 1)), np.arange(24)])
+    series, train = components.scores, np.arange(24) < 18
+    expected = series - design @ np.linalg.lstsq(design[train], series[train])[0]
+    np.testing.assert_allclose(components.anomalies(16, train), expected, atol=1e-9)
+
+
+def test_a_smooth_daily_climatology_is_left_out_too():
+    rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(1461) / 365.25
+    field = planted(rng, (red(rng, 1461, 0.8), TILTED), (5 * np.cos(angle), BLOB), freq="D")
+    fit, train = plain_fit(field, seasonal="anomaly"), np.arange(1461) < 1000
+    anomalies = fit.analysis.components.anomalies(1, train)[:, 0]
+    assert abs(np.mean((anomalies * np.exp(1j * angle))[train])) < 1e-3 * anomalies.std()
+    assert fit.modes().skill[0, 0] == pytest.approx(0.64, abs=0.07)
