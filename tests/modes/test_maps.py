@@ -39,7 +39,7 @@ def monthly_anomalies(field):
 
 
 def with_gaps(field):
-    seen = np.random.default_rng(1).random(field.shape) > 0.2
+    seen = field.copy(data=np.random.default_rng(1).random(field.shape) > 0.2)
     return field.where(seen & (field.lat < 30) & (field.time != field.time[7]))
 
 

@@ -57,7 +57,7 @@ def test_persistence_ignores_size_and_predictability_does_not():
 def test_modes_by_variance_are_the_eofs_of_the_observed_cells(fit, data):
     root = np.sqrt(np.cos(np.radians(data.lat)))
     cells = (fit.common_component() * root).fillna(0).values.reshape(len(data), -1)
-    left, values, _ = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)
+    left = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)[0]
     modes = fit.modes(4, by="variance")
     np.testing.assert_allclose(abs(modes.series), np.abs(left[:, :4]) * len(data) ** 0.5, atol=1e-7)
     whole = ((data - data.mean("time")) * root).fillna(0).values.reshape(len(data), -1)
