@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xmfactor
-from xmfactor.backtest import replay, rivals
-from xmfactor.backtest.scores import Scores
+from xmfactor.backtest import baselines, scores
 from xmfactor.passes import lazy, regions
 
 BOX = {"lat": slice(-20, 60), "lon": slice(40, 160)}
@@ -35,8 +34,8 @@ def kept(data):
     [(1e22, 1, False), (1e-25, 1, True), (1e60, 1, False), (1e11, 1e14, True), (1, 1e-50, False)],
 )
 def test_a_large_grid_scores_alike_in_any_units(data, monkeypatch, unit, area, standardize):
-    monkeypatch.setattr(replay, "_SINGLE_PRECISION_CELLS", 0)
-    monkeypatch.setattr(rivals, "_EXACT_ELEMENTS", 0)
+    monkeypatch.setattr(scores, "_SINGLE_PRECISION_CELLS", 0)
+    monkeypatch.setattr(baselines, "_EXACT_ELEMENTS", 0)
     areas = np.cos(np.deg2rad(data.lat))
     options = {"start": 135, "rank": (2, 2), "standardize": standardize}
     expected = data.mfactor.backtest(1, weights=areas, **options)
@@ -76,11 +75,9 @@ def test_skill_by_month_and_differences_follow_from_the_errors(kept, data):
 def test_the_interval_on_a_difference_covers_it_under_red_errors():
     rng, inside = np.random.default_rng(0), []
     for _ in range(60):
-        scores = Scores((3, 1, 100), np.ones((1, 1)), 0.9)
         errors = np.lib.stride_tricks.sliding_window_view(rng.normal(size=(3, 103)), 4, 1).sum(2)
-        for origin, own in enumerate(errors.T):
-            scores.add(0, origin, own[:, None, None], np.zeros((1, 1)))
-        _, low, high = scores.differences(np.array([4]))[:, 1, 2, 0]
+        found = scores.skill_differences(errors[:, None] ** 2, np.array([4]), 0.9)
+        _, low, high = found[:, 1, 2, 0]
         inside.append(low < 0 < high)
     assert 0.8 <= np.mean(inside) <= 0.97
 
@@ -167,7 +164,7 @@ def test_a_large_field_is_streamed_in_a_few_reads_with_the_same_scores(data, mon
     chunked = runs.chunk(run=1, time=10)
     chunked = chunked.copy(data=chunked.data.map_blocks(read, meta=chunked.data._meta))
     monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
-    monkeypatch.setattr(rivals, "_EXACT_ELEMENTS", 0)
+    monkeypatch.setattr(baselines, "_EXACT_ELEMENTS", 0)
     monkeypatch.setattr(regions, "REGION_BYTES", 8000)
     chunked[:, :100].mfactor.fit(**{key: options[key] for key in ("rank", "member_dim", "solver")})
     of_a_fit = reads.pop((0, 0, 0, 0))

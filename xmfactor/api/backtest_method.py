@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.fitting import fit_field, fit_parts
+from xmfactor.api.fitting import fit_field
 from xmfactor.api.joint_forecasts import regions_by_name
 from xmfactor.api.joint_parts import tree
-from xmfactor.backtest.design import Design, Subject, backtest
-from xmfactor.backtest.rivals import RIVALS, Rival
-from xmfactor.errors import InputError
+from xmfactor.backtest.baselines import BASELINES, BaselineName
+from xmfactor.backtest.run import backtest, design_of
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.model.area import Area
-from xmfactor.model.joint import Joint
 from xmfactor.model.state import FitState
-from xmfactor.passes.caching import staged
 from xmfactor.passes.progress import Progress
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.layers import Names, Stack, open_stacks, stacked
 from xmfactor.prepare.weights import Weights
 from xmfactor.time.plan import Seasonal
+from xmfactor.time.spans import BasePeriod
 
 
 class BacktestMethod:
@@ -66,12 +62,14 @@ class BacktestMethod:
         start: float | str | np.datetime64 = 0.7,
         refit_every: int | None = None,
         methods: Method | Sequence[Method] = "iterative",
-        baselines: Rival | Sequence[Rival] = RIVALS,
+        baselines: BaselineName | Sequence[BaselineName] = BASELINES,
         dynamics: Kind = "auto",
         n_eofs: int = 15,
         keep_forecasts: bool = False,
         region: Area | Mapping[str, Area] | None = None,
         level: float = 0.9,
+        window: int = 1,
+        terciles: bool = False,
         var: str | Names | None = None,
         row_dim: str | None = None,
         col_dim: str | None = None,
@@ -83,6 +81,7 @@ class BacktestMethod:
         noise_rank: NoiseRankOption = "auto",
         seasonal: Seasonal = None,
         period: int | None = None,
+        base: BasePeriod = None,
         detrend: bool = False,
         standardize: bool = False,
         weights: Weights = None,
@@ -95,10 +94,10 @@ class BacktestMethod:
     ) -> xr.Dataset | xr.DataTree:
         """Forecast from every origin after ``start``, with nothing from its future, and score.
 
-        The preparation and the ranks are learnt again at each refit, and the baselines share
-        that preparation. Data in chunks stays out of memory: each refit takes the reads of a fit,
-        up to two more for the baselines, and one of the later steps.
-        ``xmfactor.fit`` describes the arguments from ``var`` on.
+        Each refit learns the climatology, the ranks and the terciles from the steps up to its
+        first origin, and the baselines share that preparation. Data in chunks stays out of
+        memory. ``xmfactor.fit`` describes the arguments from ``var`` on. A ``base`` period must
+        end by ``start``: it sets the anomalies, the terciles and the climatology forecast.
 
         Args:
             steps: The steps ahead to score, or a number for all up to it.
@@ -114,66 +113,38 @@ class BacktestMethod:
             region: Score the area mean over this region, as in ``FactorFit.forecast``.
             level: The nominal coverage of the forecasts' intervals, and of the interval on a
                 difference in skill.
+            window: Score means over this many steps, each led by its last step. The first ones
+                include known steps, which every model but climatology is given.
+            terciles: Score the probabilities of every cell, and not of a sample of 1,024. This
+                adds ``rpss_map``, and to kept forecasts ``probability`` and ``tercile_edge``.
 
         Returns:
-            ``skill``, ``rmse``, ``anomaly_correlation``, ``crps``, ``coverage``, ``fe_f`` and
-            ``fe_2`` by ``model`` and ``step``; ``skill_map``; ``skill_by_month``;
+            ``skill``, ``rmse``, ``anomaly_correlation``, ``crps``, ``rpss``, ``coverage``,
+            ``fe_f`` and ``fe_2`` by ``model`` and ``step``; ``skill_map``; ``skill_by_month``;
             ``skill_difference`` with its ``_lower`` and ``_upper`` bound, by ``model`` and
-            ``versus``; and the ranks in use at each ``origin``. For a list of variables, or
-            with ``layer_dim``, the fit is a joint one, and the result a DataTree with such a child
-            for each variable. The baselines see each variable and layer alone.
+            ``versus``; ``reliability_count``, ``_forecast`` and ``_observed`` by ``category`` and
+            ``bin``; and the ranks in use at each ``origin``. Seasonal differences have no
+            terciles. For a list of variables, or with ``layer_dim``, the fit is a joint one, and
+            the result a DataTree with such a child for each variable. The baselines see each
+            variable and layer alone.
         """
-        options = Options.among(locals())
-        design = Design(
-            steps, start, refit_every, methods, baselines, dynamics, n_eofs, keep_forecasts, level
+        given, dims = dict(locals()), (row_dim, col_dim, time_dim, member_dim)
+        if layer_dim is None and not isinstance(var, list | tuple):
+            stack = Stack("field", None, [open_field(self._data, var, *dims)], [weights])
+            design, regions = design_of([stack], given), {stack.name: region}
+            return backtest([stack], regions, design, Options.among(given), _fit, progress)[0][0]
+        stacks = open_stacks(self._data, var, layer_dim, dims, weights)
+        design, regions = (
+            design_of(stacks, given),
+            regions_by_name(region, [s.name for s in stacks]),
         )
-        dims = row_dim, col_dim, time_dim, member_dim
-        if layer_dim is not None or isinstance(var, list | tuple):
-            stacks = open_stacks(self._data, var, layer_dim, dims, weights)
-            return _joint_backtest(stacks, options, design, region, progress)
-
-        def fitter(training: list[Field], method: Method) -> FitState:
-            return fit_field(
-                training[0], weights, replace(options, method=method), Progress(False)
-            ).state
-
-        subject = Subject(open_field(self._data, var, *dims), weights, region)
-        return backtest([subject], design, fitter, progress)[0]
+        results = backtest(stacks, regions, design, Options.among(given), _fit, progress)
+        children = {
+            stack.name: stacked(layers, stack.layer_dim, [field.frame for field in stack.fields])
+            for stack, layers in zip(stacks, results, strict=True)
+        }
+        return tree(xr.Dataset(attrs={"title": f"Backtest of {', '.join(children)}"}), children)
 
 
-def _joint_backtest(
-    stacks: list[Stack], options: Options, design: Design, region: Any, progress: bool | None
-) -> xr.DataTree:
-    regions, time = (
-        regions_by_name(region, [s.name for s in stacks]),
-        stacks[0].fields[0].frame.time,
-    )
-    for stack in stacks:
-        if not np.array_equal(stack.fields[0].frame.time, time):
-            raise InputError(
-                f"A backtest needs {stacks[0].name} and {stack.name} on one time axis. Select the "
-                "steps that they share, and put both along one dimension."
-            )
-
-    def fitter(training: list[Field], method: Method) -> Joint:
-        fields = iter(training)
-        shorter = [replace(s, fields=[next(fields) for _ in s.fields], runs=None) for s in stacks]
-        return fit_parts(shorter, replace(options, method=method), Progress(False)).joint
-
-    with ExitStack() as copies:
-        subjects = []
-        for stack in stacks:
-            for run in stack.read_together():
-                values = copies.enter_context(staged([stack.fields[i].values for i in run]))
-                subjects += [
-                    Subject(
-                        Field(stack.fields[i].frame, own), stack.weights[i], regions.get(stack.name)
-                    )
-                    for i, own in zip(run, values, strict=True)
-                ]
-        results = iter(backtest(subjects, design, fitter, progress))
-    children = {
-        s.name: stacked([next(results) for _ in s.fields], s.layer_dim, [f.frame for f in s.fields])
-        for s in stacks
-    }
-    return tree(xr.Dataset(attrs={"title": f"Backtest of {', '.join(children)}"}), children)
+def _fit(field: Field, weights: Weights, options: Options) -> FitState:
+    return fit_field(field, weights, options, Progress(False)).state

@@ -1,124 +1,230 @@
-"""Forecast errors, added up over the origins of a backtest."""
+"""The scores of a backtest: sums over its forecasts, and what follows from those."""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from xmfactor.forecast.cell_errors import Spread
+from xmfactor.cells.sampling import spread_out
+from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, Spread
+from xmfactor.forecast.error_model import ErrorModel
+from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
+from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
 
+Sums: TypeAlias = dict[str, Any]
+"""Sums by name. The first axis of each is the steps ahead."""
+N_BINS = 10
+"""Of the forecast probability, in a reliability diagram."""
+NEGLIGIBLE = 1e-12
+"""A cell whose variance is below this share of the largest has no skill to measure."""
+_MOST_CELLS = 1024
+"""A budget: a probability takes far longer than a squared error."""
+_SINGLE_PRECISION_CELLS = 2**15
+"""A budget: from this many cells on, the maps that are compared are held in single precision."""
+_SINGLE_PRECISION_RANGE = 1e12
+"""Derived: anomalies within this factor of 1 have squares, and sums of those, that it can hold."""
+_CACHED_ELEMENTS = 2**15
+"""A budget: a few arrays of this size stay in a core's cache."""
 _RESAMPLES = 2000
 _EXACT_SIDE = 48
-"""Up to this many rows or columns the spectral norm is exact. Beyond, it is iterated."""
+"""A budget: up to this many rows or columns the spectral norm is exact. Beyond, it is iterated."""
 _KRYLOV_STEPS = 6
 _ROUNDING = 1e-5
 """Derived from single precision: a direction with a smaller share outside a basis lies in it."""
-_NEGLIGIBLE = 1e-12
-"""A cell whose squared anomalies are below this share of the largest has no skill to measure."""
 
 
-class Scores:
-    """Running sums for each model and step ahead. The first model is climatology."""
+@dataclass(frozen=True)
+class ScoredSeries:
+    """The series whose probabilities are scored: those of some cells, or one area mean.
 
-    def __init__(self, shape: tuple[int, int, int], weights: Array, level: float) -> None:
-        """``shape`` counts the models, the steps ahead and the origins."""
-        weights = np.nan_to_num(weights)
-        self._weights, self._level = weights / (weights.max() or 1), level
-        self._by_origin = np.zeros(shape)
-        self._by_cell: Array | None = None
-        names = "weight", "fe_f", "fe_2", "product", "size", "crps", "probed", "inside", "varying"
-        self._sums = {name: np.zeros(shape[:2]) for name in names}
-        self.fields = np.zeros(shape[1], int)
+    Attributes:
+        cells: Positions on the flattened grid.
+        weights: ``(row, column)``: those of the area mean, if that is what is scored.
+        scale: ``(row, column)``: from weighted anomalies to the input's units. Its precision is
+            that of all the maps.
+    """
 
-    def add(self, step: int, origin: int, forecasts: Array, actual: Array) -> None:
-        """Score ``(model, row, column)`` on the cells where ``actual`` is known."""
-        known = ~np.isnan(actual)
-        if not (count := np.count_nonzero(known)):
-            return
-        if self._by_cell is None:
-            self._by_cell = np.zeros((*self._by_origin.shape[:2], *actual.shape), actual.dtype)
-        self.fields[step] += 1
-        actual = np.where(known, actual, 0)
-        weights = (self._weights * known).astype(actual.dtype).ravel()
-        errors = forecasts - actual
-        errors *= known
-        sums = {"weight": weights.sum(dtype=float), "fe_2": spectral_norms(errors) / count**0.5}
-        squares = np.square(errors, out=errors).reshape(len(errors), -1)
-        self._by_cell[:, step] += errors
-        self._by_origin[:, step, origin] += squares @ weights
-        sums["fe_f"] = np.sqrt(squares.sum(axis=1) / count)
-        flat = forecasts.reshape(squares.shape)
-        sums["product"] = flat @ (actual.ravel() * weights)
-        sums["size"] = np.square(flat, out=squares) @ weights
-        for name, value in sums.items():
-            self._sums[name][:, step] += value
+    cells: Array
+    weights: Array | None
+    scale: Array
 
-    def add_probabilities(self, step: int, surprise: Array, spread: Spread, weights: Array) -> None:
-        """Score ``(model, probe)``: the outcome less the forecast, with NaN in gaps."""
-        weights, surprise = np.nan_to_num(weights) * ~np.isnan(surprise[0]), np.nan_to_num(surprise)
-        low, high = (spread.deviation * z for z in distribution.interval(self._level, spread.skew))
-        # An interval of no width around a constant says nothing about calibration.
-        varying = weights * (spread.deviation[0] > np.sqrt(_NEGLIGIBLE) * spread.deviation[0].max())
-        self._sums["crps"][:, step] += distribution.crps(surprise, *spread) @ weights
-        self._sums["probed"][:, step] += weights.sum()
-        self._sums["inside"][:, step] += ((low <= surprise) & (surprise <= high)) @ varying
-        self._sums["varying"][:, step] += varying.sum()
+    @classmethod
+    def of(cls, state: FitState, weights: Array | None, every_cell: bool) -> ScoredSeries:
+        observed, deviation = state.climatology.observed, state.arrays["anomaly_deviation"]
+        scale = state.climatology.inverse_gain * observed
+        sizes = np.array([deviation.max(), np.nanmax(deviation * scale)])
+        ordinary = np.all((sizes > 1 / _SINGLE_PRECISION_RANGE) & (sizes < _SINGLE_PRECISION_RANGE))
+        if ordinary and scale.size >= _SINGLE_PRECISION_CELLS:
+            scale = scale.astype(np.float32)
+        cells = np.flatnonzero(observed if weights is None else weights)
+        is_sample = weights is None and not every_cell
+        return cls(spread_out(cells, _MOST_CELLS) if is_sample else cells, weights, scale)
 
-    def overall(self) -> dict[str, Array]:
-        """``(model, step)``"""
-        sums, total = self._sums, self._by_origin.sum(axis=2)
-        return {
-            "fe_f": _ratio(sums["fe_f"], self.fields),
-            "fe_2": _ratio(sums["fe_2"], self.fields),
-            "rmse": np.sqrt(_ratio(total, sums["weight"])),
-            "anomaly_correlation": _ratio(sums["product"], np.sqrt(sums["size"] * total[0])),
-            "skill": 1 - _ratio(total, total[0]),
-            "crps": _ratio(sums["crps"], sums["probed"]),
-            "coverage": _ratio(sums["inside"], sums["varying"]),
-        }
+    def pick(self, maps: Array, weighted: bool = False) -> Array:
+        """From ``(..., row, column)`` to ``(..., series)``. NaN counts as zero in an area mean."""
+        values = maps.reshape(*maps.shape[:-2], self.scale.size).take(self.cells, -1)
+        values = values * self.scale.flat[self.cells] if weighted else values
+        if self.weights is None:
+            return values
+        return np.where(np.isnan(values), 0, values) @ self.weights.flat[self.cells][:, None]
 
-    def skill_map(self) -> Array:
-        """``(model, step, row, column)``. It takes the place of the sums, which can be large."""
-        if self._by_cell is None:
-            return np.full((*self._by_origin.shape[:2], *self._weights.shape), np.nan)
-        maps, self._by_cell = self._by_cell, None
-        maps /= np.where(maps[0] > _NEGLIGIBLE * maps[0].max(), maps[0], np.nan)
-        return np.subtract(1, maps, out=maps)
+    def on_grid(self, values: Array) -> Array:
+        """From ``(..., series)`` to maps that are NaN elsewhere. An area mean's has one cell."""
+        if self.weights is not None:
+            return values[..., None]
+        maps = np.full((*values.shape[:-1], self.scale.size), np.nan)
+        maps[..., self.cells] = values
+        return maps.reshape(*values.shape[:-1], *self.scale.shape)
 
-    def skill_by(self, groups: Array) -> Array:
-        """``(model, step, group)``, for the origins' labels ``groups`` in sorted order."""
-        totals = self._by_origin @ (groups[:, None] == np.unique(groups))
-        return 1 - _ratio(totals, totals[0])
+    def mean(self, maps: Array, known: Array) -> Array:
+        """As ``pick``, but an area mean is of the ``known`` cells, and NaN if there are none."""
+        if self.weights is None:
+            return self.pick(maps)
+        share = self.pick(known)
+        return self.pick(maps * known) / np.where(share > 0, share, np.nan)
 
-    def differences(self, leads: Array) -> Array:
-        """``(3, model, model, step)``: the first's skill less the second's, and its interval.
+    def spreads(self, model: ErrorModel) -> Callable[..., Spread]:
+        """What gives the spread of a forecast. An area mean's has no axis of series."""
+        if self.weights is None:
+            return CellErrors(model, np.divmod(self.cells, self.scale.shape[1])).spread
+        return IndexErrors(model, self.weights).spread
 
-        The interval is from a circular block bootstrap of the origins, which assumes that errors
-        further apart than a block are independent. A block is the root of their number, or twice
-        the lead if that is longer. With fewer than three blocks there is no interval.
-        """
-        n_models, n_steps, _ = self._by_origin.shape
-        result, rng = np.full((3, n_models, n_models, n_steps), np.nan), np.random.default_rng(0)
-        for step, lead in enumerate(leads):
-            losses = self._by_origin[:, step, self._by_origin[0, step] > 0]
-            count = losses.shape[1]
-            result[0, ..., step] = _gains(losses.sum(axis=1))
-            length = max(int(np.sqrt(count)), 2 * lead)
-            if (n_blocks := count // length) < 3:
-                continue
-            running = np.cumsum(np.hstack([losses, losses[:, :length]]), axis=1)
-            blocks = running[:, length:] - running[:, :count]
-            drawn = _gains(blocks[:, rng.integers(count, size=(_RESAMPLES, n_blocks))].sum(axis=2))
-            # Few blocks understate the spread, as a normal does beside Student's t.
-            reach = special.stdtrit(n_blocks - 1, (1 + self._level) / 2) * drawn.std(axis=2)
-            result[1:, ..., step] = result[0, ..., step] + np.multiply.outer((-1, 1), reach)
-        return result
+    def edges(self, state: FitState, steps: Array) -> Array:
+        """``(2, series)``: the terciles of the mean over ``steps``, less its normal."""
+        cells = np.divmod(self.cells, self.scale.shape[1])
+        centre = normal(state, steps, cells).mean(axis=0)
+        if self.weights is None:
+            return np.asarray(tercile_edges(state, steps[None], cells)[:, 0] - centre)
+        edges = index_tercile_edges(state, steps[None], self.weights)
+        return np.asarray(edges - centre @ self.weights[cells])
 
 
-def _gains(totals: Array) -> Array:
-    return _ratio(totals[None] - totals[:, None], totals[0])
+def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
+    """For each step, the map of the base period's normal less the fit's own climatology."""
+    for step in step_numbers[:, None]:
+        yield (normal(state, step) - state.climatology.expected(state.time_plan.regressors(step)))[
+            0
+        ]
+
+
+def error_sums(forecast: Array, actual: Array, known: Array, weights: Array, maps: Array) -> Sums:
+    """Score the forecasts from one origin.
+
+    Args:
+        forecast: ``(target, member, row, column)``: anomalies. They may be overwritten.
+        actual: The anomalies that occurred, and zero where they are not ``known``.
+        known: Which cells count.
+        weights: The area of each cell, flattened.
+        maps: ``(target, cell)``: the squared errors are added to it.
+    """
+    shape = *forecast.shape[:2], len(weights)
+    errors, actual, known = (part.reshape(shape) for part in (forecast, actual, known))
+    sums, width = np.zeros((6, *shape[:2])), max(_CACHED_ELEMENTS // (shape[0] * shape[1]), 2**10)
+    for first in range(0, len(weights), width):
+        band = np.s_[..., first : first + width]
+        values, work = errors[band], known[band].astype(errors.dtype)
+        counts = np.vecdot(work, work), work @ weights[band]
+        values *= work
+        np.multiply(values, weights[band], out=work)
+        moments = np.vecdot(work, actual[band]), np.vecdot(work, values)
+        values -= actual[band]
+        for member in np.square(values, out=work).swapaxes(0, 1):
+            maps[band] += member
+        sums += *counts, *moments, work @ weights[band], np.vecdot(values, values)
+    cells, weight, product, size, squares, plain = sums
+    norms = (
+        np.sqrt(plain),
+        spectral_norms(errors.reshape(-1, *forecast.shape[2:])).reshape(shape[:2]),
+    )
+    terms = {
+        "fields": cells > 0,
+        "weight": weight,
+        "product": product,
+        "size": size,
+        "squares": squares,
+    }
+    terms["fe_f"], terms["fe_2"] = norms / np.sqrt(np.maximum(cells, 1))
+    return {name: values.sum(axis=1) for name, values in terms.items()}
+
+
+def interval_sums(errors: Array, spread: Spread, level: float, areas: Array, varies: Array) -> Sums:
+    """The CRPS and the coverage, from ``(target, member, series)`` outcomes less forecasts.
+
+    ``areas`` is zero in gaps. An interval of no width around a constant says nothing about
+    calibration, so only a series that ``varies`` counts in the coverage.
+    """
+    low, high = (spread.deviation * z for z in distribution.interval(level, spread.skew))
+    terms = {
+        "crps": distribution.crps(errors, *spread) * areas,
+        "crps_weight": areas,
+        "inside": ((low <= errors) & (errors <= high) & varies) * areas,
+        "inside_weight": varies * areas,
+    }
+    return {name: values.sum(axis=(1, 2)) for name, values in terms.items()}
+
+
+def tercile_sums(chances: Array, outcome: Array, areas: Array) -> Sums:
+    """Each series' ranked probability score, and the table of a reliability diagram.
+
+    Args:
+        chances: ``(category, target, member, series)``.
+        outcome: The same, with 1 in the category that occurred and 0 in the others.
+        areas: ``(target, member, series)``, zero where there is nothing to score.
+    """
+    counted, (_, targets, *_) = areas > 0, chances.shape
+    scores = np.sum(((chances - outcome)[::2] ** 2).sum(axis=0), axis=1, where=counted)
+    chances, outcome = chances[:, counted], outcome[:, counted]
+    rows = 3 * np.nonzero(counted)[0] + np.arange(3)[:, None]
+    bins = (N_BINS * rows + np.minimum((N_BINS * chances).astype(int), N_BINS - 1)).ravel()
+    table = [
+        np.bincount(bins, terms, 3 * N_BINS * targets)
+        for terms in (None, chances.ravel(), outcome.ravel())
+    ]
+    return {
+        "rps": np.vecdot(scores, areas.max(axis=1)),
+        "rps_by_series": scores,
+        "reliability": np.stack(table, axis=-1).reshape(targets, 3, N_BINS, 3),
+    }
+
+
+def skill_differences(squares: Array, leads: Array, level: float) -> Array:
+    """``(3, model, model, step)``: the first's skill less the second's, and its interval.
+
+    The interval is from a circular block bootstrap of the origins, which assumes that errors
+    further apart than a block are independent. A block is the root of their number, or twice
+    the lead if that is longer. With fewer than three blocks there is no interval.
+
+    Args:
+        squares: ``(model, step, origin)``: the squared errors. The first model is climatology.
+        leads: How far ahead each step is.
+        level: The coverage of the interval.
+    """
+
+    def gains(totals: Array) -> Array:
+        return ratio(totals[None] - totals[:, None], totals[0])
+
+    result = np.full((3, len(squares), len(squares), len(leads)), np.nan)
+    rng = np.random.default_rng(0)
+    for step, lead in enumerate(leads):
+        losses = squares[:, step, squares[0, step] > 0]
+        count = losses.shape[1]
+        result[0, ..., step] = gains(losses.sum(axis=1))
+        length = max(int(np.sqrt(count)), 2 * lead)
+        if (n_blocks := count // length) < 3:
+            continue
+        running = np.cumsum(np.hstack([losses, losses[:, :length]]), axis=1)
+        blocks = running[:, length:] - running[:, :count]
+        drawn = gains(blocks[:, rng.integers(count, size=(_RESAMPLES, n_blocks))].sum(axis=2))
+        # Few blocks understate the spread, as a normal does beside Student's t.
+        reach = special.stdtrit(n_blocks - 1, (1 + level) / 2) * drawn.std(axis=2)
+        result[1:, ..., step] = result[0, ..., step] + np.multiply.outer((-1, 1), reach)
+    return result
 
 
 def spectral_norms(matrices: Array) -> Array:
@@ -148,5 +254,6 @@ def _krylov_images(matrices: Array) -> Array:
     return images
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def ratio(top: Array, bottom: Array) -> Array:
+    """The quotient, and NaN where ``bottom`` is not positive."""
     return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)

@@ -1,0 +1,334 @@
+"""The simple forecasts that a factor model has to beat. They take a gap as no anomaly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+
+from xmfactor.backtest.scores import ScoredSeries, base_offsets
+from xmfactor.cells.preprocessor import Preprocessor
+from xmfactor.cells.sampling import spread_out
+from xmfactor.cells.screening import screen
+from xmfactor.cells.spread import SeasonMoments
+from xmfactor.forecast.components import PrincipalComponents
+from xmfactor.forecast.forecaster import decay
+from xmfactor.model.state import FitState
+from xmfactor.numerics.autoregression import ar1, ridge_var
+from xmfactor.numerics.lags import Lags, as_index
+from xmfactor.numerics.linalg import flatten, spectrum
+from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.reader import Reader, join_runs, join_tiles
+from xmfactor.passes.regions import Region
+from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import TimePlan
+
+BaselineName: TypeAlias = Literal["climatology", "persistence", "ar1", "lim", "seasonal_lim"]
+BASELINES: tuple[BaselineName, ...] = get_args(BaselineName)
+
+_STEPS_PER_EOF = 2, 15
+"""The training steps that each EOF needs, without and with seasons. Not tuned."""
+_SEASONAL_PENALTY = 10.0
+"""Shrinks the seasonal terms as much as so many steps without seasons would. Not tuned."""
+_REACH = 10.0
+"""An inverse model that is explosive is held to this many times the largest value seen."""
+_EXACT_ELEMENTS = 2**24
+"""A budget: up to this size, the training data is held in memory for its EOFs."""
+_SPARE_DIRECTIONS = 10
+"""The usual oversampling of a randomized singular value decomposition."""
+_TRAINING_ORIGINS = 2**24, 100, 1000
+"""A budget of values, and the fewest and most training steps from which errors are measured."""
+_BAND = 2**16
+"""A budget: so many cells of the sketch are held in double precision at a time."""
+
+
+@dataclass(frozen=True)
+class Damped:
+    """The last anomaly times a slope for each step: 0 for climatology, 1 for persistence."""
+
+    slopes: Array
+    scale: Array
+    """From weighted anomalies to the input's units."""
+
+    def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
+        """From weighted anomalies ``(n, ...)`` at n steps to ``(lead, n, ...)``."""
+        values, latest = np.empty((len(leads), *last.shape), last.dtype), last * self.scale
+        for value, gap in zip(values, np.diff(leads, prepend=0), strict=True):
+            latest = np.multiply(latest, decay(self.slopes, gap), out=value)
+        return values
+
+
+@dataclass(frozen=True)
+class InverseModel:
+    """A linear inverse model: a VAR(1) on the leading EOFs, by least squares.
+
+    It assumes linear dynamics driven by white noise. With a ``cycle``, the coefficients have an
+    annual harmonic, which is shrunk because the faintest EOFs determine it poorly.
+
+    Attributes:
+        eofs: ``(eof, cell)``, which take weighted anomalies to the series.
+        patterns: ``(eof, cell)``, which take the series to anomalies in the input's units.
+        slopes: ``(predictor, eof)``.
+        cycle: The year, if the model is seasonal.
+        limit: The largest size of a forecast of the series.
+
+    References:
+        Lien, Kuo, Ando and Kido (2025), "On cyclostationary linear inverse models",
+        doi:10.3389/fcpxs.2025.1563687, describe the stationary and the seasonal kind.
+    """
+
+    eofs: Array
+    patterns: Array
+    slopes: Array
+    cycle: Cycle
+    limit: float
+
+    @classmethod
+    def fit(cls, maps: Pair, series: Array, lags: Lags, cycle: Cycle) -> InverseModel:
+        """From the ``eofs`` and ``patterns``, and their ``(step, eof)`` series."""
+        series = series[:, : max(len(lags.pairs(1)[0]) // _STEPS_PER_EOF[cycle.length > 1], 1)]
+        count, predictors = series.shape[1], _with_seasons(series, cycle, lags.step_numbers)
+        penalty = _SEASONAL_PENALTY * np.mean(series**2) * (np.arange(predictors.shape[1]) >= count)
+        slopes = ridge_var(series, lags, penalty, predictors=predictors)
+        limit = _REACH * np.abs(series).max(initial=0)
+        return cls(maps[0][:count], maps[1][:count], slopes, cycle, limit)
+
+    def run(self, series: Array, step_numbers: Array, leads: Array) -> Array:
+        """From ``(n, eof)`` at n steps to ``(lead, n, eof)``."""
+        limit, path = np.maximum(self.limit, np.abs(series)), []
+        for step in range(leads[-1]):
+            predictors = _with_seasons(series, self.cycle, step_numbers + step)
+            series = np.clip(predictors @ self.slopes, -limit, limit)
+            if step + 1 in leads:
+                path.append(series)
+        return np.stack(path)
+
+    def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
+        """As ``Damped.forecast``."""
+        path = np.vstack(self.run(flatten(last) @ self.eofs.T, step_numbers, leads))
+        values = path.astype(last.dtype) @ self.patterns
+        return values.reshape(len(leads), *last.shape[:-1], -1)
+
+
+def _with_seasons(series: Array, cycle: Cycle, step_numbers: Array) -> Array:
+    return np.hstack([series, *(cycle.waves(step_numbers).T[:, :, None] * series)])
+
+
+class Baseline(NamedTuple):
+    """A baseline forecast with Gaussian errors, of the size that they had in training."""
+
+    model: Damped | InverseModel
+    deviation: Array
+    """``(lead, scored series)``: that size, over the whole year."""
+
+
+def fit_baselines(
+    names: Sequence[BaselineName],
+    state: FitState,
+    reader: Reader,
+    scored: ScoredSeries,
+    n_eofs: int,
+    leads: Array,
+    window: int,
+) -> tuple[dict[str, Baseline], Array]:
+    """Fit the baselines to the training steps, which ``reader`` reads at most twice.
+
+    Returns:
+        The baselines by name, and for ``(part of the year, scored series)`` the standard
+        deviation over that of the whole year.
+    """
+    plan, scale, members = state.time_plan, scored.scale, reader.shape[0]
+    lags, cycle = Lags.of(plan.step_numbers, 1, members), Cycle.of(plan)
+    n_eofs *= any(name.endswith("lim") for name in names)
+    slopes, series, eofs, components = _read(state, reader, scored, n_eofs, "ar1" in names)
+    maps, baselines = (eofs, eofs * scale.ravel()), {}
+    for name in names:
+        # Each model has a small twin that forecasts only the scored series, from ``inputs``.
+        model: Damped | InverseModel
+        twin: Damped | InverseModel
+        if name.endswith("lim"):
+            model = InverseModel.fit(maps, components, lags, Cycle() if name == "lim" else cycle)
+            seen = scored.pick(model.patterns.reshape(-1, *scale.shape))
+            twin = replace(model, eofs=np.eye(len(seen)), patterns=seen)
+            inputs = components[:, : len(seen)]
+        else:
+            own = everywhere = np.array(name == "persistence", scale.dtype)
+            if name == "ar1":
+                own, everywhere = np.clip(ar1(series, lags, least_squares=True), -1, 1), slopes
+            model, twin = Damped(everywhere, scale), Damped(own, np.ones(1))
+            inputs = np.nan_to_num(series)
+        outcomes, knows_past = series, name != "climatology" or bool(plan.pairs)
+        if not knows_past and "base_level" in state.arrays:
+            offsets = [scored.pick(each) for each in base_offsets(state, plan.step_numbers)]
+            outcomes = series - np.tile(offsets, (members, 1))
+        variances = [
+            _variance(twin, inputs, outcomes, lags, plan, lead, window, knows_past)
+            for lead in leads.tolist()
+        ]
+        baselines[name] = Baseline(model, np.sqrt(variances))
+    moments = SeasonMoments(cycle.n_parts, series.shape[1:], float)
+    moments.add(series / (np.nanstd(series) or 1), cycle.part(lags.step_numbers))
+    return baselines, moments.shapes()[0]
+
+
+def _variance(
+    model: Damped | InverseModel,
+    inputs: Array,
+    outcomes: Array,
+    lags: Lags,
+    plan: TimePlan,
+    lead: int,
+    window: int,
+    knows_past: bool,
+) -> Array:
+    """The mean squared error in training of the mean of ``window`` steps that ends at ``lead``.
+
+    ``inputs`` and ``outcomes`` are ``(step, ...)``. A model that ``knows_past`` makes no error at
+    the steps up to the origin. Seasonal differences add up the errors of each period, which are
+    taken as independent.
+    """
+    variance, (budget, fewest, most) = np.zeros(outcomes.shape[1]), _TRAINING_ORIGINS
+    for end in range(lead, 0, -((plan.pairs and plan.period_steps) or lead)):
+        ahead = np.arange(max(end - window, 0), end) + 1
+        later, earlier = lags.pairs(end)
+        count = np.clip(budget // (len(ahead) * len(variance)), fewest, most)
+        some, errors = spread_out(np.arange(len(later)), count), outcomes
+        if len(some):
+            later, earlier = later[some], earlier[some]
+            errors = -sum(model.forecast(inputs[earlier], lags.step_numbers[earlier], ahead))
+            for back in range(len(ahead) if knows_past else window):
+                steps = lags.shifted(np.arange(1, len(lags) + 1), back)[later] - 1
+                errors = errors + np.where(steps[:, None] < 0, np.nan, outcomes[steps])
+            errors /= window
+        counts = np.maximum(np.sum(~np.isnan(errors), axis=0), 1)
+        variance += np.nansum(np.square(errors, dtype=float), axis=0) / counts
+    return variance
+
+
+def _read(
+    state: FitState, reader: Reader, scored: ScoredSeries, n_eofs: int, slopes: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Each cell's AR(1) slope, the scored series, the ``(eof, cell)`` EOFs, and their series.
+
+    A field too large for memory gets a randomized decomposition: it is regressed on a few series,
+    and then projected on those maps, which are called its sketch.
+    """
+    (members, steps, *grid), numbers = reader.shape, state.time_plan.step_numbers
+    regressors = state.time_plan.regressors(numbers)
+    preprocessor = Preprocessor(state.climatology, regressors, scored.scale.dtype.type)
+    is_exact = n_eofs and np.prod(reader.shape) <= _EXACT_ELEMENTS
+    start = _first_guess(state, 0 if is_exact else n_eofs).astype(preprocessor.dtype)
+    sums, sketch = np.zeros((2, *grid), preprocessor.dtype), np.zeros((0, *grid))
+    if slopes or start.size:
+        constants = preprocessor, numbers, start
+        tiles = reader.read("baselines", _cell_sums, *constants, over="time", merge=_merged)
+        sums, sketch = join_tiles([(region, tile[:2]) for region, tile in tiles])
+        del tiles
+    # A nearly constant cell that jumps once would have a huge slope.
+    cell_slopes = np.clip(sums[0] / np.where(sums[1] > 0, sums[1], np.inf), -1, 1)
+    cell_slopes = cell_slopes.astype(preprocessor.dtype)
+    sketch = sketch.reshape(len(sketch), cell_slopes.size)
+    sketch /= np.abs(sketch).max(initial=0) or 1
+    given = preprocessor, scored, None if is_exact else sketch
+    runs = reader.read("baselines", _series, *given, over="cells", whole_steps=True)
+    series, projected = (part.reshape(members * steps, part.shape[2]) for part in join_runs(runs))
+    if is_exact:
+        eofs = _leading_eofs(projected.astype(float, copy=False), n_eofs)
+        return cell_slopes, series, eofs.astype(preprocessor.dtype), projected @ eofs.T
+    if not n_eofs:
+        return cell_slopes, series, sketch, projected
+    bands = (sketch[:, at : at + _BAND].astype(float) for at in range(0, sketch.shape[1], _BAND))
+    gram = spectrum(np.sum([band @ band.T for band in bands], axis=0))
+    count = int(np.sum(gram.values > 1e-10 * gram.values[0]))
+    whitening = gram.vectors[:, :count] / np.sqrt(gram.values[:count])
+    projected = projected @ whitening
+    turn = spectrum(projected.T @ projected).vectors[:, :n_eofs]
+    return cell_slopes, series, (whitening @ turn).T.astype(sketch.dtype) @ sketch, projected @ turn
+
+
+def _first_guess(state: FitState, n_eofs: int) -> Array:
+    """``(member, step, series)``: the factors' principal components and noise, made orthonormal."""
+    guess = PrincipalComponents.of(state).of_factors(np.nan_to_num(state.arrays["factors"]))
+    members, steps, count = guess.shape
+    width = n_eofs and min(n_eofs + _SPARE_DIRECTIONS, members * steps)
+    noise = np.random.default_rng(0).standard_normal((members * steps, width))
+    both = np.hstack([guess.reshape(len(noise), count)[:, :n_eofs], noise])
+    return np.linalg.qr(both[:, :width])[0].reshape(members, steps, width)
+
+
+def _leading_eofs(series: Array, count: int) -> Array:
+    wide = series.shape[1] > len(series)
+    modes = spectrum(series @ series.T if wide else series.T @ series)
+    count = min(count, modes.numerical_rank)
+    vectors = modes.vectors[:, :count]
+    return (vectors / np.sqrt(modes.values[:count])).T @ series if wide else vectors.T
+
+
+class _CellSums(NamedTuple):
+    """Sums over some steps in a tile of cells, and the steps that pair with those of others."""
+
+    lagged: Array
+    sketch: Array
+    firsts: dict[tuple[int, int], Array]
+    """By member and step number."""
+    lasts: dict[tuple[int, int], Array]
+    """By member and the number of the step that would follow."""
+
+
+def _cell_sums(
+    values: Array, region: Region, preprocessor: Preprocessor, step_numbers: Array, start: Array
+) -> _CellSums:
+    anomalies, numbers = anomalies_in(values, region, preprocessor), step_numbers[region.steps]
+    later, earlier = map(as_index, Lags.of(numbers, 1).pairs(1))
+    lagged = sum(_lagged_sums(run[later], run[earlier]) for run in anomalies)
+    members = list(enumerate(anomalies, region.members.start))
+    firsts = {(member, int(numbers[0])): run[:1].copy() for member, run in members}
+    lasts = {(member, int(numbers[-1]) + 1): run[-1:].copy() for member, run in members}
+    np.copyto(anomalies, 0, where=np.isnan(anomalies))
+    sketch = np.tensordot(start[region[:2]], anomalies, ((0, 1), (0, 1)))
+    return _CellSums(np.asarray(lagged), sketch, firsts, lasts)
+
+
+def _lagged_sums(later: Array, earlier: Array) -> Array:
+    """Each cell's sums of later times earlier and of earlier squared, where both are known."""
+    sums = np.zeros((2, *later.shape[1:]))
+    length = max(1, _BAND // sums[0].size)
+    for first in range(0, len(later), length):
+        now, before = later[first : first + length], earlier[first : first + length]
+        products = now * before
+        known = ~np.isnan(products)
+        sums += np.where(known, [products, before * before], 0).sum(axis=1)
+    return sums
+
+
+def _merged(first: _CellSums, second: _CellSums) -> _CellSums:
+    firsts, lasts = first.firsts | second.firsts, first.lasts | second.lasts
+    lagged = first.lagged + second.lagged
+    for key in sorted(firsts.keys() & lasts.keys()):
+        lagged += _lagged_sums(firsts.pop(key), lasts.pop(key))
+    return _CellSums(lagged, first.sketch + second.sketch, firsts, lasts)
+
+
+def _series(
+    values: Array,
+    region: Region,
+    preprocessor: Preprocessor,
+    scored: ScoredSeries,
+    sketch: Array | None,
+) -> Pair:
+    """``(member, step, .)``: the scored series, and the projections on any sketch or the cells."""
+    anomalies = anomalies_in(values, region, preprocessor)
+    series = scored.pick(anomalies, weighted=True)
+    np.copyto(anomalies, 0, where=np.isnan(anomalies))
+    flat = anomalies.reshape(*values.shape[:2], -1)
+    return series, flat if sketch is None else flat @ sketch.T
+
+
+def anomalies_in(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
+    """The weighted anomalies of one chunk, with NaN in gaps."""
+    anomalies = np.empty(values.shape, preprocessor.dtype)
+    for member, local, steps, slab in region.slabs(screen(values)):
+        preprocessor.anomalies(slab, steps, region.cells, anomalies[member, local])
+    return anomalies
