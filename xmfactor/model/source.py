@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xmfactor.errors import InputError
+from xmfactor.model.new_data import check_labels
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
@@ -19,7 +20,11 @@ from xmfactor.time.plan import TimePlan
 
 
 def step_numbers_for(state: FitState, frame: Frame, timed: bool = False) -> Array:
-    """The steps of ``frame`` on the fit's clock. Stamps are read only if they matter."""
+    """The step numbers of ``frame`` on the fit's time axis.
+
+    Without seasons or a trend the stamps do not matter, and the steps are only counted, unless
+    ``timed`` is set.
+    """
     ours = state.input_frame
     if not (timed or state.time_plan.follows_time):
         return np.arange(frame.shape[1])
@@ -43,20 +48,30 @@ def step_numbers_for(state: FitState, frame: Frame, timed: bool = False) -> Arra
 
 @dataclass(frozen=True)
 class Source:
-    """Undifferenced values, with the ticks of their steps."""
+    """Undifferenced values, with their step numbers on the fit's time axis."""
 
     field: Field
     step_numbers: Array
     may_have_gaps: bool
     fingerprints: Fingerprints | None = None
-    """Of the training data, which the user may change or delete after the fit."""
+    """Checksums of the training data, which the user may change or delete after the fit."""
 
     @classmethod
     def like(cls, data: object, state: FitState, timed: bool = False) -> Source:
-        field = open_like(data, state.input_frame)
-        return cls(
-            field, step_numbers_for(state, field.frame, timed), state.settings.gaps == "moving"
-        )
+        """New data for a fit: aligned with its grid, checked, and named as its field is.
+
+        Args:
+            data: A DataArray, a Dataset or a DataTree node.
+            state: The fit.
+            timed: Whether the stamps matter even without seasons or a trend, as for a forecast.
+        """
+        fitted = state.input_frame
+        field = open_like(data, fitted)
+        step_numbers = step_numbers_for(state, field.frame, timed)
+        check_labels(state, field.frame)
+        frame = replace(field.frame, name=fitted.name, attrs=fitted.attrs)
+        field = replace(field, frame=frame, is_new=True)
+        return cls(field, step_numbers, state.settings.gaps == "moving")
 
     def checked(self) -> Source:
         """This source, with values that raise if they are no longer those that were fitted."""
@@ -75,6 +90,7 @@ class Source:
             return None
 
     def at(self, steps: Array) -> Source:
+        """The steps at these positions."""
         return Source(self.field.at(steps), self.step_numbers[steps], self.may_have_gaps)
 
     def starting_values(self, steps: Array, time_plan: TimePlan) -> Values:
@@ -90,6 +106,7 @@ class Source:
         return lazy.by_season(values.swapaxes(0, 1), means, season[steps], _or_else).swapaxes(0, 1)
 
     def last_period(self, time_plan: TimePlan) -> Array:
+        """``(member, step, row, column)``: the values that the next differences start from."""
         steps = time_plan.last_period(self.step_numbers)
         return np.array(self.starting_values(steps, time_plan))
 

@@ -12,12 +12,13 @@ import xarray as xr
 
 from xmfactor.cells.climatology import Climatology, Regressors
 from xmfactor.errors import InputError, InputTypeError
+from xmfactor.model import new_data
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import anomaly_blocks, filter_steps
+from xmfactor.passes.anomalies import anomaly_blocks, factors_and_series
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
 from xmfactor.prepare.field import Field, dated_like, in_time_order
@@ -26,7 +27,7 @@ from xmfactor.prepare.labels import Frame, same_members
 
 @dataclass(frozen=True)
 class Synthesis:
-    """Makes any region of A X P' in the input's units, plus the baseline if given regressors."""
+    """Makes any region of A X P' in the input's units, plus the climatology if given regressors."""
 
     loadings: Pair
     factors: Array
@@ -56,7 +57,7 @@ def synthesize(
 
 
 def stored_period(state: FitState) -> tuple[Array, Array]:
-    """The ticks and values of the training data's last period."""
+    """The step numbers and values of the training data's last period."""
     step_numbers = state.time_plan.time_axis.step_numbers
     return step_numbers[state.time_plan.last_period(step_numbers)], state.arrays["last_period"]
 
@@ -72,7 +73,7 @@ def continues(state: FitState, frame: Frame, step_numbers: Array) -> bool:
 
 
 def modelled_series(state: FitState, source: Source) -> tuple[Field, Array]:
-    """New data as the model takes it, differenced if the fit was, and the ticks of its steps."""
+    """New data as the model takes it, differenced if the fit was, and its step numbers."""
     time_plan, field = state.time_plan, source.field
     if not time_plan.pairs:
         return field, source.step_numbers
@@ -98,8 +99,12 @@ def modelled_series(state: FitState, source: Source) -> tuple[Field, Array]:
 
 
 def factors_of(state: FitState, field: Field, step_numbers: Array) -> Array:
+    """The ``(member, time, row factor, column factor)`` factors of a field, from one read."""
     preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
-    factors = filter_steps(Reader(field.values), preprocessor, state.pair("@_filter"))
+    filters, cells = state.pair("@_filter"), new_data.sampled_cells(state)
+    factors, sample = factors_and_series(Reader(field.values), preprocessor, filters, cells)
+    if field.is_new:
+        new_data.check_anomalies(state, sample, step_numbers, cells)
     if state.settings.time_rules > 1:
         factors[:, state.time_plan.lacks_climatology(step_numbers)] = np.nan
     return factors
@@ -110,12 +115,20 @@ def anomalies_of(
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Runs of steps in order, with their weighted anomalies (NaN in gaps) and their factors."""
     preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
-    yield from anomaly_blocks(field.values, preprocessor, state.pair("@_filter"), float)
+    filters, cells, sample = state.pair("@_filter"), new_data.sampled_cells(state), []
+    for steps, anomalies, factors in anomaly_blocks(field.values, preprocessor, filters, float):
+        sample.append(anomalies[..., *cells])
+        yield steps, anomalies, factors
+    if field.is_new:
+        new_data.check_anomalies(state, np.hstack(sample), step_numbers, cells)
 
 
 def raw_steps(state: FitState, source: Source, steps: Array) -> Array:
     """The values that forecasts of seasonal differences are added to."""
-    return np.array(source.starting_values(steps, state.time_plan))
+    values = np.array(source.starting_values(steps, state.time_plan))
+    if source.field.is_new:
+        new_data.check_starting_values(state, values)
+    return values
 
 
 def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from xmfactor.prepare.coordinates import (
     with_plain_indexes,
 )
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.values import readable, readable_in_bands, same_units
+from xmfactor.prepare.values import readable, readable_in_bands
 from xmfactor.time.axis import time_order
 from xmfactor.time.bounds import with_bounds
 from xmfactor.time.codec import is_dated
@@ -40,7 +40,7 @@ class Field:
     bands: Values | None = None
     """The same values in chunks of many steps and few rows, which suit sums over time."""
     is_new: bool = False
-    """It was given to an existing fit, so a read should check that its values suit that fit."""
+    """Whether it was given to an existing fit, which then checks the values as it reads them."""
 
     def at(self, steps: Array) -> Field:
         bands = None if self.bands is None else lazy.take(self.bands, steps, 1)
@@ -109,10 +109,8 @@ def open_like(data: object, frame: Frame) -> Field:
     if len(grid) == 1:
         dims = _like_vectors(array, dims, frame)
     array = readable(array, time)
-    _check_units(array, frame)
     array = with_fixed_grid(dated_like(array, data, time, frame), time)
-    field = _arranged(_on_grid_of(array, frame), data, dims)
-    return replace(field, frame=replace(field.frame, name=frame.name, attrs=frame.attrs))
+    return _arranged(_on_grid_of(array, frame), data, dims)
 
 
 def _with_time_dimension(
@@ -146,15 +144,6 @@ def _like_vectors(array: xr.DataArray, dims: Dims, frame: Frame) -> Dims:
 def dated_like(array: xr.DataArray, data: object, time: str, frame: Frame) -> xr.DataArray:
     """Dates beside the index are used unless the fit only counted its steps."""
     return array if only_counts(frame.time) else with_dates(array, data, time)
-
-
-def _check_units(array: xr.DataArray, frame: Frame) -> None:
-    ours, theirs = frame.attrs.get("units"), array.attrs.get("units")
-    if not same_units(ours, theirs):
-        raise InputError(
-            f"The fit's field is in {ours!r}, but the new data is in {theirs!r}. Convert it, or "
-            f"if these mean the same, say so: data.assign_attrs(units={ours!r})."
-        )
 
 
 def _on_grid_of(array: xr.DataArray, frame: Frame) -> xr.DataArray:

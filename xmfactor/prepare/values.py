@@ -22,6 +22,23 @@ _CONVERSIONS = {
     "c": "Choose a real quantity, such as: abs(data).",
     "M": "Count days from a date: (data - np.datetime64('1970')) / np.timedelta64(1, 'D').",
 }
+_SYMBOLS = {
+    word + plural: symbol
+    for symbol, words in {
+        "c": "celsius",
+        "k": "kelvin",
+        "m": "meter metre",
+        "mm": "millimeter millimetre",
+        "s": "second sec",
+        "d": "day",
+        "pa": "pascal",
+        "hpa": "hectopascal millibar mbar mb",
+        "%": "percent",
+    }.items()
+    for word in words.split()
+    for plural in ("", "s")
+}
+"""The symbols of units that files often spell out."""
 
 
 def readable(array: xr.DataArray, time: str) -> xr.DataArray:
@@ -113,7 +130,9 @@ def same_units(first: object, second: object) -> bool:
 
 
 def _spelling(units: str) -> str:
-    text = re.sub(r"/\s*([a-z]+)[*^]*(\d?)", lambda m: f"{m[1]}-{m[2] or 1}", units.lower())
-    text = "".join(c for c in text.replace("°", "deg") if c.isalnum() or c in "-/%")
-    text = re.sub("degrees?", "deg", text).replace("celsius", "c").replace("kelvin", "k")
-    return text.removeprefix("deg") or text
+    """One spelling for "m/s", "m s**-1" and "metres per second"."""
+    text = units.lower().replace("°", "deg").replace(" per ", "/")
+    text = re.sub("[a-z]+", lambda word: _SYMBOLS.get(word[0], word[0]), text)
+    text = re.sub(r"/\s*([a-z]+)[*^]*(\d?)", lambda m: f"{m[1]}-{m[2] or 1}", text)
+    text = "".join(c for c in text if c.isalnum() or c in "-/%")
+    return re.sub("degrees?", "deg", text).removeprefix("deg") or "deg"
