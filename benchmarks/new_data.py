@@ -11,6 +11,7 @@ import os
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ MOST_CELLS = 600
 """Larger grids are thinned, which keeps this quick. The check samples 256 cells anyway."""
 
 
-def fields(path):
+def fields(path: Path) -> Iterator[xr.DataArray]:
     """Each variable as a field of one or two dimensions beside time. Indices form one vector."""
     data = xr.open_dataset(path)
     series = [name for name, array in data.data_vars.items() if array.ndim == 1]
@@ -38,18 +39,18 @@ def fields(path):
         yield array.thin(dict.fromkeys(array.dims[1:], stride)).load()
 
 
-def time_of(array):
+def time_of(array: xr.DataArray) -> Hashable:
     return "time" if "time" in array.dims else array.dims[0]
 
 
-def alarms(call, *arguments, **options):
+def alarms(call: Callable[..., object], *arguments: object, **options: object) -> list[str]:
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         call(*arguments, **options)
     return [str(each.message) for each in seen if "new data" in str(each.message)]
 
 
-def trials(array):
+def trials(array: xr.DataArray) -> Iterator[tuple[str, bool, list[str]]]:
     """The name of each trial, whether it should warn, and the warnings that it got."""
     time = time_of(array)
     array = array.dropna(time, how="all")
@@ -76,7 +77,7 @@ def trials(array):
             yield "raw for anomalies", True, alarms(centred.transform, new)
 
 
-def main(words):
+def main(words: list[str]) -> None:
     warnings.simplefilter("ignore")
     root, tried, warned = Path(os.environ["XMFACTOR_TEST_DATA"]), Counter(), Counter()
     for path in sorted(path for folder in FOLDERS for path in (root / folder).glob("*.nc")):

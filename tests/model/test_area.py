@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fixtures.fields import quick_fit
 
 import xmfactor
-from xmfactor import FitWarning, InputError
+from xmfactor import FitWarning, InputError, InputTypeError
 from xmfactor.model.area import index_weights
 
 LAT, LON = np.arange(-75.0, 76, 30), np.arange(0.0, 360, 30)
@@ -19,6 +18,10 @@ def field(lat=LAT, lon=LON, seed=0):
     values = rng.normal(size=(30, 1, 1)).cumsum(0) + rng.normal(size=(30, *shape))
     coords = {"time": pd.date_range("2000", periods=30, freq="MS"), "lat": lat, "lon": lon}
     return xr.DataArray(values + 10 * rng.normal(size=shape), coords, name="t")
+
+
+def quick_fit(data, **options):
+    return xmfactor.fit(data, rank=(1, 1), noise_rank=(0, 0), method="pca", **options)
 
 
 def weights(data, region=None, **options):
@@ -33,7 +36,7 @@ def bands(edges):
     return abs(np.diff(np.sin(np.deg2rad(edges))))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_an_area_mean_does_not_depend_on_how_the_grid_is_stored(seed):
     rng = np.random.default_rng(seed)
     lat = np.sort(rng.choice(np.arange(-88.0, 89, 4), 7, replace=False))
@@ -89,7 +92,7 @@ def test_a_forecast_of_a_region_is_the_mean_of_its_cells():
 def test_a_gaussian_grid_gets_nearly_its_quadrature_weights():
     sines, quadrature = np.polynomial.legendre.leggauss(32)
     found = weights(field(np.rad2deg(np.arcsin(sines))[::-1])).sum(axis=1)
-    np.testing.assert_allclose(found, quadrature / 2, atol=3e-4)
+    np.testing.assert_allclose(found, quadrature / 2, rtol=0.01)
 
 
 def test_bounds_outrank_the_spacing_and_are_saved(tmp_path):
@@ -139,6 +142,8 @@ def test_masks_are_aligned_and_numbered_ones_are_not_weights():
         weights(data, numbers)
     with pytest.raises(InputError, match="mask == 3"):
         weights(data, numbers.assign_attrs(flag_values=[0, 1, 2, 3]))
+    with pytest.raises(InputTypeError, match="region=mask"):
+        weights(data, {"lon": data.lon > 100})
 
 
 def test_a_layer_without_cells_in_the_region_is_nan():

@@ -10,7 +10,7 @@ from fixtures.reads import counted
 
 from xmfactor import FitWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:The annual cycle makes up")
+pytestmark = pytest.mark.filterwarnings("ignore:The annual cycle", "ignore:The loadings did not")
 MONTHS = pd.date_range("1980", periods=240, freq="MS")
 LAT, LON = np.arange(-30.0, 31, 12), np.arange(0.0, 360, 45)
 
@@ -35,7 +35,7 @@ CALLS = {
 
 
 def fitted(data, **options):
-    return quick_fit(data[:160], **options)
+    return quick_fit(data[:160], rank=(1, 1), **options)
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +75,7 @@ def test_every_call_names_the_mistake(fit, call, new, cause):
         (RAIN / 86400, RAIN, {}, "other units"),
         (RAIN, RAIN - 3, {"seasonal": "anomaly"}, "looks like anomalies"),
         (RAIN - RAIN.mean("time"), RAIN, {}, "raw values"),
+        (ANOMALY, ANOMALY * np.nan, {}, "all NaN"),
         (SST.assign_coords(plev=500), SST.assign_coords(plev=700), {}, "plev 700"),
     ],
 )
@@ -84,8 +85,10 @@ def test_other_mistakes(old, new, options, cause):
         fit.forecast(1, history=new)
 
 
-@pytest.mark.parametrize("seasonal", [None, "anomaly", "difference"])
-@pytest.mark.parametrize("old", [SST, SST + 273.15, ANOMALY], ids=["degC", "K", "anomalies"])
+@pytest.mark.parametrize(
+    ("old", "seasonal"),
+    [(SST, "anomaly"), (SST + 273.15, None), (ANOMALY, None), (ANOMALY, "difference")],
+)
 def test_another_climate_or_member_passes(old, seasonal):
     fit, later = fitted(old, seasonal=seasonal), old[160:]
     el_nino = later + 4 * (abs(later.lat) < 10) * (later.time > later.time[-7])

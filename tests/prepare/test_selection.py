@@ -49,6 +49,10 @@ def test_the_grid_mapping_reaches_every_map(decode_coords, tmp_path):
         data.mfactor.regress(data.t[:, 0, 0].drop_vars(["x", "y"])).slope,
         data.mfactor.anomalies().set_coords("crs").t,
         data.mfactor.climatology().set_coords("crs").t,
+        data.mfactor.seasonal_difference()
+        .mfactor.undo_seasonal_difference(data)
+        .set_coords("crs")
+        .t,
     ]
     for each in maps:
         assert each[each.attrs["grid_mapping"]].grid_mapping_name == "polar_stereographic"

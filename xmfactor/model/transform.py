@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xmfactor.cells.climatology import Climatology, Regressors
-from xmfactor.errors import InputError, InputTypeError
+from xmfactor.errors import InputError, InputTypeError, warn
 from xmfactor.model import new_data
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
@@ -27,7 +27,7 @@ from xmfactor.prepare.labels import Frame, same_members
 
 @dataclass(frozen=True)
 class Synthesis:
-    """Makes any region of A X P' in the input's units, plus the climatology if given regressors."""
+    """The common component A X P' of any chunk, plus the climatology if given regressors."""
 
     loadings: Pair
     factors: Array
@@ -116,11 +116,15 @@ def anomalies_of(
     """Runs of steps in order, with their weighted anomalies (NaN in gaps) and their factors."""
     preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
     filters, cells, sample = state.pair("@_filter"), new_data.sampled_cells(state), []
+    is_empty = True
     for steps, anomalies, factors in anomaly_blocks(field.values, preprocessor, filters, float):
         sample.append(anomalies[..., *cells])
+        is_empty &= bool(np.isnan(factors).all())
         yield steps, anomalies, factors
     if field.is_new:
         new_data.check_anomalies(state, np.hstack(sample), step_numbers, cells)
+        if is_empty:
+            warn("The new data is all NaN where the fit has data, so the forecast cannot use it.")
 
 
 def raw_steps(state: FitState, source: Source, steps: Array) -> Array:
@@ -157,21 +161,18 @@ def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
 
 
 def _unstacked(factors: xr.DataArray, dims: list[str]) -> xr.DataArray:
-    """With a dimension for each side again, after stacking them or selecting a single label."""
+    """Restore the factor dimensions ``dims``, if the user stacked them or selected one label."""
     along = {dim: factors[dim].dims for dim in dims if dim in factors.coords}
     levels = [dim for dim, own in along.items() if len(own) == 1 and own[0] not in dims]
     if len({along[dim] for dim in levels}) == 1:
-        factors = _spread_out(factors, levels, str(along[levels[0]][0]))
+        stack = str(along[levels[0]][0])
+        pairs = pd.MultiIndex.from_arrays([factors[dim].values for dim in levels], names=levels)
+        if pairs.has_duplicates:
+            raise InputError(f"factors holds a factor twice along {stack!r}. Keep one of each.")
+        bare = factors.drop_vars([name for name, c in factors.coords.items() if stack in c.dims])
+        indexed = bare.assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, stack))
+        factors = indexed.unstack(stack, fill_value=0)
     return factors.expand_dims([dim for dim, own in along.items() if not own])
-
-
-def _spread_out(factors: xr.DataArray, levels: list[str], stack: str) -> xr.DataArray:
-    pairs = pd.MultiIndex.from_arrays([factors[dim].values for dim in levels], names=levels)
-    if pairs.has_duplicates:
-        raise InputError(f"factors holds a factor twice along {stack!r}. Keep one of each.")
-    bare = factors.drop_vars([name for name, c in factors.coords.items() if stack in c.dims])
-    indexed = bare.assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, stack))
-    return indexed.unstack(stack, fill_value=0)
 
 
 def _within(factors: xr.DataArray, dim: str, known: Array) -> bool:

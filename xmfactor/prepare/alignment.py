@@ -14,7 +14,7 @@ from xmfactor.prepare.axes import angle_kind, in_degrees, in_radians, role
 
 _REMEDY = "Select or interpolate it onto the same grid."
 _SEAM = 0.00123
-"""Longitudes are compared east of this one, where no grid has a cell that rounding could move."""
+"""Longitudes are counted east from this odd one, so that rounding moves no cell across 0."""
 
 
 def align_labels(
@@ -48,6 +48,7 @@ def align_labels(
 
 
 def _order(array: xr.DataArray, coords: xr.Dataset, dim: Hashable, size: int, what: str) -> Array:
+    """The position in ``array`` of each of our labels along ``dim``."""
     names = _labelling(array, coords, dim)
     order: Array | None = np.arange(size) if array.sizes[dim] == size else None
     if order is not None and names:

@@ -20,8 +20,8 @@ LARGEST_AREA = 9e19
 _HOLE = 1.5
 """Derived: midway between the usual spacing of an axis, and its spacing where a cell is absent."""
 _JUMP = 3.0
-"""A step of a curvilinear grid that is so many times the next one leads to a false coordinate,
-such as the zeros in a model's land blocks. Real grids change their spacing far more gently."""
+"""Chosen, not tuned: a neighbour that is so many times farther than the opposite one has a false
+coordinate, such as the zeros in a model's land blocks. Real spacing changes far more gently."""
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|degrees?"
 
 
@@ -55,6 +55,7 @@ def _stated_areas(array: xr.DataArray, data: object, time: str) -> xr.Variable |
 
 
 def _from_bounds(array: xr.DataArray, holder: xr.Dataset, time: str) -> xr.Variable | None:
+    """Areas from the cells' vertices, or from the bounds of one axis or both."""
     place = [geographic(array, side) for side in ("row", "col")]
     lat, lon = (None if each is None else _bounds(each, holder, time) for each in place)
     if lat is not None and lon is not None and lat.shape[-1] > 2:
@@ -72,7 +73,7 @@ def _from_bounds(array: xr.DataArray, holder: xr.Dataset, time: str) -> xr.Varia
         if ends is None or ends.shape[-1] != 2:
             widths = _spacing(axis, axes)
         else:
-            widths = _between(axis, ends.values)
+            widths = _widths(axis, ends.values)
         areas = areas * xr.Variable(axis.dims, widths)
     return areas
 
@@ -140,8 +141,8 @@ def _is_latitude(axis: xr.DataArray) -> bool:
     return angle_kind(axis) == "latitude" or axis.attrs.get("standard_name") == "grid_latitude"
 
 
-def _between(axis: xr.DataArray, edges: Array) -> Array:
-    """The share of each cell's area that is due to one axis, from its ``(cell, 2)`` edges."""
+def _widths(axis: xr.DataArray, edges: Array) -> Array:
+    """The widths of cells from their ``(cell, 2)`` edges. Latitudes are measured by their sines."""
     if _is_latitude(axis):
         edges = np.sin(np.deg2rad(edges.clip(-90, 90)))
     widths = np.abs(edges[..., 1] - edges[..., 0])
@@ -149,7 +150,7 @@ def _between(axis: xr.DataArray, edges: Array) -> Array:
 
 
 def _spacing(axis: xr.DataArray, axes: list[xr.DataArray]) -> Array:
-    """As ``_between``, from the centres of the cells, in any order."""
+    """The relative widths of the cells along one axis, from their centres in any order."""
     centres, is_longitude = in_degrees(axis), angle_kind(axis) == "longitude"
     even = np.cos(np.deg2rad(centres)).clip(0) if _is_latitude(axis) else np.ones(axis.shape)
     is_scattered = axis.ndim > 1 or sum(axis.dims[0] in other.dims for other in axes) > 1
@@ -168,7 +169,7 @@ def _spacing(axis: xr.DataArray, axes: list[xr.DataArray]) -> Array:
     before, after = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
     if is_longitude and (seam := 360 - np.ptp(distinct)) <= _HOLE * max(gaps[0], gaps[-1]):
         before[0] = after[-1] = seam
-    return _between(axis, np.column_stack([distinct - before / 2, distinct + after / 2]))[index]
+    return _widths(axis, np.column_stack([distinct - before / 2, distinct + after / 2]))[index]
 
 
 def _from_the_west(longitudes: Array) -> Array:
@@ -180,7 +181,7 @@ def _from_the_west(longitudes: Array) -> Array:
 
 
 def _without_holes(gaps: Array) -> Array:
-    """A wide gap between two equal ones is where cells were left out, and is no cell's own."""
+    """Shrink a wide gap between two equal ones to their size: cells were left out there."""
     gaps = gaps.copy()
     before, inner, after = gaps[:-2], gaps[1:-1], gaps[2:]
     is_hole = np.isclose(before, after, rtol=0.02) & (inner > _HOLE * before)

@@ -32,14 +32,14 @@ _STANDARD_NAMES = {
 }
 _UNITS = {"time": r".* since .*", "row": r"degrees?_?n(orth)?", "col": r"degrees?_?e(ast)?"}
 _ABSENT = {"row": "single_row", "col": "single_column"}
-"""What the side that a vector series lacks is called."""
+"""The stand-in names of the side that a series of vectors, such as stations, lacks."""
 _SEL_OPTIONS = ("indexers", "method", "tolerance", "drop")
 _POINTERS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
 Choice = TypeVar("Choice")
 
 
 class Dims(NamedTuple):
-    """A vector series has no dimension for one side, which then has a name that it does not use."""
+    """The names of a field's dimensions. Stations get an unused name for the side they lack."""
 
     member: str | None
     time: str
@@ -162,13 +162,13 @@ def _varies_in_time(field: xr.DataArray) -> bool:
 
 
 def _looks_measured(field: xr.DataArray) -> bool:
-    """Not so a variable with no units and a fourth dimension that means nothing."""
+    """False for a variable that has no units and an unknown fourth dimension."""
     long = [dim for dim in field.dims if field.sizes[dim] > 1]
     return len(long) <= 3 or "units" in field.attrs or all(role(field, dim) for dim in long)
 
 
 def _present(data: xr.DataArray | xr.Dataset, name: str | None) -> str | None:
-    """The dimensions of a fit of vectors may be passed back, with the side that it lacks."""
+    """``name``, or None if it is the stand-in that a fit of stations gave its missing side."""
     return None if name not in data.dims and str(name).rstrip("_") in _ABSENT.values() else name
 
 
@@ -182,6 +182,7 @@ def _check_exists(data: xr.DataArray | xr.Dataset, name: str | None) -> None:
 
 
 def find_time(data: xr.DataArray | xr.Dataset, time_dim: str | None, *taken: str | None) -> str:
+    """The dimension of time: ``time_dim`` if given, and else found among those not ``taken``."""
     _check_exists(data, time_dim)
     if time_dim is not None:
         return time_dim
@@ -199,7 +200,7 @@ def find_time(data: xr.DataArray | xr.Dataset, time_dim: str | None, *taken: str
 
 
 def _time_by_elimination(data: xr.DataArray | xr.Dataset, free: list[Hashable]) -> str:
-    """No dimension is marked as time. One may have dates along it, or be the only one left."""
+    """Time, where no dimension is marked as it: the one with dates along it, or the only one."""
     unknown = [dim for dim in free if role(data, dim) is None]
     dated = {c.dims for c in data.coords.values() if is_dated(c)}.intersection(zip(unknown))
     if len(dated) == 1:
@@ -233,6 +234,7 @@ def find_dims(
     time_dim: str | None,
     member_dim: str | None,
 ) -> Dims:
+    """The role of each dimension. The arguments are those of ``fit``: None means find it."""
     if not all(isinstance(dim, str) for dim in field.dims):
         raise InputTypeError(f"Dimensions must be named by text, not {field.dims}. Rename them.")
     row_dim, col_dim = _present(field, row_dim), _present(field, col_dim)
@@ -308,7 +310,7 @@ def _extra_dimension(field: xr.DataArray, extra: list[str], unplaced: bool) -> I
 
 
 def _selection(field: xr.DataArray, dim: str, position: int, more: str = "") -> str:
-    """A call that picks one position: by its label, where that can be typed and finds it alone."""
+    """The text of a call that picks one position, for messages: ``sel`` or else ``isel``."""
     label = field[dim].values.tolist()[position]
     typed = field[dim].dtype.kind not in "mM" and isinstance(label, int | float | str)
     keyword = dim.isidentifier() and not iskeyword(dim) and dim not in _SEL_OPTIONS

@@ -19,12 +19,12 @@ from xmfactor.time.reading import read_at_once
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 OWN_INDEX = "xmfactor_index"
-"""The input's own numbering of its steps, while their dates stand in as the index."""
+"""The coordinate that keeps the input's step numbers while dates replace them as the index."""
 _MAPPING_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 
 
 def with_plain_indexes(array: xr.DataArray) -> xr.DataArray:
-    """The same labels with none of the special indexes, such as trees of points or ranges."""
+    """``array`` with pandas indexes in place of special ones, such as trees of points or ranges."""
     special = [n for n, i in array.xindexes.items() if not isinstance(i, PandasIndex)]
     if not special:
         return array
@@ -145,10 +145,11 @@ def with_fixed_grid(array: xr.DataArray, time: str) -> xr.DataArray:
 
 
 def on_own_steps(array: xr.DataArray, time: str) -> xr.DataArray:
-    """A monthly variable without the empty steps that it gained in a merge with another.
+    """Drop the empty steps that a monthly variable gains in a merge with one stamped otherwise.
 
-    Stamps a few hours or days apart show such a merge, and the data is read to see which are its
-    own. Stamps on the 1st and the 15th could be half months, so only data in memory is looked at.
+    Stamps a few hours or days apart show such a merge, and the data is then read to find the
+    empty steps. Stamps on the 1st and the 15th could also be half months, which do not justify a
+    read: those are checked only if the data is in memory.
     """
     if time not in array.coords or (codec := codec_of(array[time])).calendar is None:
         return array

@@ -15,7 +15,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.climatology import smooth_means
 from xmfactor.prepare.alignment import align_labels
-from xmfactor.prepare.axes import find_time, helper_variables
+from xmfactor.prepare.axes import as_dataset, find_time, helper_variables, pointer
 from xmfactor.prepare.coordinates import Data, on_own_steps, with_dates, with_own_index
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.labels import descriptive
@@ -54,6 +54,8 @@ def _each(
         whole = in_time_order(with_bounds(readable(array, time), dated, time), time)
         own = on_own_steps(whole, time)
         result = work(own.transpose(time, ...), time).drop_vars(EDGES, errors="ignore")
+        if mapping := pointer(array.variable, "grid_mapping"):
+            result = result.assign_attrs(grid_mapping=mapping)
         if own.sizes[time] < whole.sizes[time] and time in result.dims:
             along = whole[time].drop_vars(EDGES, errors="ignore").coords
             result = result.reindex({time: along[time]}).assign_coords(along)
@@ -82,7 +84,8 @@ def _each_field(
 
 
 def _described(array: xr.DataArray, kind: str, history: str) -> dict[str, Any]:
-    kept = {key: array.attrs[key] for key in ("units", "grid_mapping") if key in array.attrs}
+    """The attributes of a ``kind`` of result, such as "anomaly", with a line more of history."""
+    kept = {"units": array.attrs["units"]} if "units" in array.attrs else {}
     title = array.attrs.get("long_name") or array.name or "the field"
     before = f"{array.attrs['history']}\n" if "history" in array.attrs else ""
     return {**kept, "long_name": f"{kind} of {title}", "history": f"{before}xmfactor: {history}"}
@@ -95,6 +98,8 @@ def _relabelled(template: xr.DataArray, values: Any, attrs: dict[str, Any]) -> x
 
 
 def seasonal_difference(data: Data, period: int | None, time_dim: str | None) -> Data:
+    """Each step less the one a period earlier. The attributes remember how to undo that."""
+
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
         later, earlier = difference_pairs(TimeAxis.of(array[time]), period)
         values = lazy.screened(array.data)
@@ -110,6 +115,8 @@ def seasonal_difference(data: Data, period: int | None, time_dim: str | None) ->
 def undo_seasonal_difference(
     data: Data, history: xr.DataArray | xr.Dataset, period: int | None, time_dim: str | None
 ) -> Data:
+    """Add each difference to the value a period before: from ``history``, or else restored."""
+    history = as_dataset(history)
     if not isinstance(history, xr.DataArray | xr.Dataset):
         raise InputTypeError("history must be the undifferenced data, as a Dataset or DataArray.")
 
@@ -121,7 +128,8 @@ def undo_seasonal_difference(
             raise InputError(f"history has the dimensions {before.dims}, not {array.dims}.")
         before = with_dates(readable(before, time), history, time)
         before = in_time_order(before, time).transpose(*array.dims)
-        before = _on_same_grid(before, array, time)
+        grid = {dim: size for dim, size in array.sizes.items() if dim != time}
+        before = align_labels(before, array.coords.to_dataset(), grid, "history")
         steps = array.attrs.get(_PERIOD) if period is None else period
         used, source = _sources(array, before, time, steps)
         attrs = {
@@ -135,24 +143,21 @@ def undo_seasonal_difference(
     return _each(data, time_dim, work)
 
 
-def _on_same_grid(before: xr.DataArray, array: xr.DataArray, time: str) -> xr.DataArray:
-    sizes = {dim: size for dim, size in array.sizes.items() if dim != time}
-    return align_labels(before, array.coords.to_dataset(), sizes, "history")
-
-
 def _sources(
     array: xr.DataArray, before: xr.DataArray, time: str, period: int | None
 ) -> tuple[Array, Array]:
-    """The steps of the history that are needed, and each difference's source after them."""
+    """Where each difference finds the value one period before it.
+
+    Returns:
+        The positions of the steps of the history that are needed, and for each difference a
+        position among those steps followed by the restored ones.
+    """
     if time in array.coords and time in before.coords:
         time_axis, step_numbers, known = _shared_time_axis(array[time], before[time])
     else:
         # With no stamps, the history is taken to start one period before the differences.
-        time_axis, known = (
-            TimeAxis.of(xr.DataArray([0, 1], name=time)),
-            np.arange(before.sizes[time]),
-        )
-        step_numbers = np.arange(array.sizes[time])
+        time_axis = TimeAxis.of(xr.DataArray([0, 1], name=time))
+        known, step_numbers = np.arange(before.sizes[time]), np.arange(array.sizes[time])
         step_numbers = 2 * step_numbers - one_period_before(time_axis, step_numbers, period)
     wanted = one_period_before(time_axis, step_numbers, period)
     own, given = locate(wanted, step_numbers), locate(wanted, known)
@@ -190,6 +195,10 @@ def _shared_time_axis(
 
 
 def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[Seasons, Array, Any]:
+    """The seasons, the index of each step's season, and the ``(season, ...)`` climatology.
+
+    The means and harmonics come from the same sums as a fit's: see ``cells/climatology.py``.
+    """
     base, period, by, harmonics = grouping
     time_axis = TimeAxis.of(array[time])
     seasons = Seasons.of(time_axis, period, by, smooth=harmonics is not None)
@@ -217,6 +226,8 @@ def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[S
 
 
 def climatology(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
+    """The mean of each season, along a dimension such as ``month`` in place of time."""
+
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
         seasons, _, means = _season_means(array, time, grouping)
         if seasons.time_axis.doubtful:
@@ -236,6 +247,8 @@ def climatology(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
 
 
 def anomalies(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
+    """Each step less the climatology of its season."""
+
     def work(array: xr.DataArray, time: str) -> xr.DataArray:
         seasons, index, means = _season_means(array, time, grouping)
         # With no base period, a season's name does not matter to its anomalies.

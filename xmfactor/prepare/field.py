@@ -35,6 +35,8 @@ _BANDS = "xmfactor: the values in bands"
 
 @dataclass(frozen=True)
 class Field:
+    """A field's labels, and its ``(member, time, row, column)`` values in memory or in Dask."""
+
     frame: Frame
     values: Values
     bands: Values | None = None
@@ -43,6 +45,7 @@ class Field:
     """Whether it was given to an existing fit, which then checks the values as it reads them."""
 
     def at(self, steps: Array) -> Field:
+        """The steps at these positions."""
         bands = None if self.bands is None else lazy.take(self.bands, steps, 1)
         return Field(self.frame.at(steps), lazy.take(self.values, steps, 1), bands, self.is_new)
 
@@ -61,7 +64,7 @@ def open_field(
     dims = find_dims(array, row_dim, col_dim, time_dim, member_dim)
     array = with_areas(with_grid_mapping(with_fixed_grid(array, dims.time), data), data, dims.time)
     values = readable(array, dims.time)
-    # Every read of a vector would be of its bands, and none would take its fingerprints.
+    # Stations would always be read in bands, and those reads take no checksums of the data.
     is_grid = all(array.sizes.get(dim, 1) > 1 for dim in (dims.row, dims.col))
     bands = readable_in_bands(array, dims.time) if is_grid else None
     array = with_dates(values, data, dims.time)
@@ -72,6 +75,7 @@ def open_field(
 
 
 def _arranged(array: xr.DataArray, data: object, dims: Dims) -> Field:
+    """Sort the steps, and split ``array`` into its labels and its values."""
     array = with_bounds(array, data, dims.time)
     array = in_time_order(array.isel({d: 0 for d in array.dims if d not in dims}), dims.time)
     array = on_own_steps(array, dims.time)
@@ -83,6 +87,7 @@ def _arranged(array: xr.DataArray, data: object, dims: Dims) -> Field:
 
 
 def in_time_order(array: xr.DataArray, time: str) -> xr.DataArray:
+    """``array`` with its steps sorted, copied only if a slice cannot do that."""
     if time not in array.coords:
         return array
     order = time_order(array[time])
@@ -93,30 +98,35 @@ def in_time_order(array: xr.DataArray, time: str) -> xr.DataArray:
 
 
 def open_like(data: object, frame: Frame) -> Field:
-    """Other data on the grid of ``frame``, aligned with it by label."""
+    """Other data on the grid of ``frame``, put in its order and given its grid coordinates."""
     data = as_dataset(data)
     named = isinstance(data, xr.Dataset) and frame.name in data.data_vars
     array = with_plain_indexes(find_field(data, frame.name if named else None, ()))
-    member, _, row, col = (dim if dim in array.dims else None for dim in frame.dims)
-    grid = tuple(dim for dim in frame.dims[2:] if dim in frame.order)
-    if not set(grid) <= set(array.dims):
+    if not set(frame.grid) <= set(array.dims):
         raise InputError(
-            f"The fit's grid has the dimensions {grid}, but the new data has "
+            f"The fit's grid has the dimensions {tuple(frame.grid)}, but the new data has "
             f"{array.dims}. Rename them, or interpolate it onto the fit's grid."
         )
     array, data, time = _with_time_dimension(array, data, frame)
-    dims = find_dims(array, row, col, time, member)
-    if len(grid) == 1:
-        dims = _like_vectors(array, dims, frame)
-    array = readable(array, time)
-    array = with_fixed_grid(dated_like(array, data, time, frame), time)
-    return _arranged(_on_grid_of(array, frame), data, dims)
+    member = frame.dims.member if frame.dims.member in array.dims else None
+    dims = frame.dims._replace(member=member, time=time)
+    if extra := [dim for dim in array.dims if dim not in dims and array.sizes[dim] > 1]:
+        raise InputError(
+            f"The new data has an extra dimension {extra[0]!r}, which the fit's field did not. "
+            f"Select one with data.isel({{{extra[0]!r}: 0}})."
+        )
+    array = with_fixed_grid(dated_like(readable(array, time), data, time, frame), time)
+    array = align_labels(array, frame.coords, frame.grid, "new data")
+    ours = [*frame.grid_coords, *mapping_names(frame.attrs.get("grid_mapping", ""))]
+    stacked = [dim for dim in frame.grid if dim in array.xindexes and array.xindexes.is_multi(dim)]
+    array = array.reset_index(stacked).assign_coords({n: frame.coords[n].variable for n in ours})
+    return _arranged(array, data, dims)
 
 
 def _with_time_dimension(
     array: xr.DataArray, data: Any, frame: Frame
 ) -> tuple[xr.DataArray, object, str]:
-    """Time may have another name in new data, or be a single step with no dimension."""
+    """The array, its Dataset and the name of its time dimension, which a single step is given."""
     member, time, row, col = frame.dims
     if time in array.dims:
         return array, data, time
@@ -131,24 +141,6 @@ def _with_time_dimension(
     return array.expand_dims(time).assign_coords(dates), None, time
 
 
-def _like_vectors(array: xr.DataArray, dims: Dims, frame: Frame) -> Dims:
-    dims = dims._replace(row=frame.dims.row, col=frame.dims.col)
-    if extra := [dim for dim in array.dims if dim not in dims and array.sizes[dim] > 1]:
-        raise InputError(
-            f"The new data has the dimension {extra[0]!r}, which the fit's field did not. Select "
-            f"one with data.isel({{{extra[0]!r}: 0}})."
-        )
-    return dims
-
-
 def dated_like(array: xr.DataArray, data: object, time: str, frame: Frame) -> xr.DataArray:
-    """Dates beside the index are used unless the fit only counted its steps."""
+    """``with_dates``, unless the field of ``frame`` had no dates and only numbered its steps."""
     return array if only_counts(frame.time) else with_dates(array, data, time)
-
-
-def _on_grid_of(array: xr.DataArray, frame: Frame) -> xr.DataArray:
-    """``array`` in the order of the fit's grid, and with that grid's labels and mapping."""
-    array = align_labels(array, frame.coords, frame.grid, "new data")
-    ours = [*frame.grid_coords, *mapping_names(frame.attrs.get("grid_mapping", ""))]
-    stacked = [dim for dim in frame.grid if dim in array.xindexes and array.xindexes.is_multi(dim)]
-    return array.reset_index(stacked).assign_coords({n: frame.coords[n].variable for n in ours})

@@ -1,4 +1,4 @@
-"""The labels of a field, kept while its numbers go through the passes."""
+"""The name, attributes and coordinates of a field, and how results are labelled with them."""
 
 from __future__ import annotations
 
@@ -29,12 +29,6 @@ def descriptive(attrs: Mapping[Any, Any]) -> dict[str, str]:
     return {key: str(attrs[key]) for key in _KEPT_ATTRS if key in attrs}
 
 
-def _in_memory(coords: xr.Dataset, time: str) -> xr.Dataset:
-    along = {n: v for n, v in coords.variables.items() if time in v.dims and v.chunks}
-    coords = coords.assign_coords({name: read_at_once(v, time) for name, v in along.items()})
-    return coords.copy(deep=True).compute()
-
-
 def _own_coordinates(field: xr.DataArray, time: str) -> xr.Dataset:
     """A copy in memory, with no MultiIndex and no attribute that would no longer be true."""
     coords = field.coords.to_dataset().drop_encoding()
@@ -45,7 +39,10 @@ def _own_coordinates(field: xr.DataArray, time: str) -> xr.Dataset:
         for name, values in coords.variables.items()
         if time in values.dims and values.ndim > 1 and values.size > 2**20
     ]
-    coords = _in_memory(coords.reset_index(stacked).drop_vars(heavy), time)
+    coords = coords.reset_index(stacked).drop_vars(heavy)
+    lazy = {n: v for n, v in coords.variables.items() if time in v.dims and v.chunks}
+    coords = coords.assign_coords({name: read_at_once(v, time) for name, v in lazy.items()})
+    coords = coords.copy(deep=True).compute()
     for variable in coords.variables.values():
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _STALE_ATTRS}
     return coords
@@ -93,6 +90,7 @@ class Frame:
 
     @property
     def title(self) -> str:
+        """What to call the field in messages and long names."""
         return self.attrs.get("long_name") or self.name or "the field"
 
     @property

@@ -1,4 +1,4 @@
-"""Several variables, and the layers of each, as one field apiece."""
+"""Splitting the input of a joint fit into one field for each variable and layer."""
 
 from __future__ import annotations
 
@@ -38,6 +38,7 @@ _MOST_LAYERS = 4096
 
 
 def part_name(key: Key, layer_dim: str | None) -> str:
+    """A part in words, such as "u, level 850"."""
     if isinstance(key, str):
         return key
     label = f"{key[1]:.7g}" if isinstance(key[1], float) else key[1]
@@ -45,6 +46,7 @@ def part_name(key: Key, layer_dim: str | None) -> str:
 
 
 def check_name(name: object) -> str:
+    """Return ``name`` if it can name a variable of a joint fit, and so a DataTree node."""
     if not isinstance(name, str):
         raise InputTypeError(f"Each variable of a joint fit is named by text, not by {name!r}.")
     if "/" in name or name in ("", ".", ".."):
@@ -77,7 +79,7 @@ class Stack:
         return part_name(self.key_of(index), self.layer_dim)
 
     def way_out(self, index: int) -> str:
-        """Advice for an error in one layer. In the first, the options may be at fault instead."""
+        """How to leave out a faulty layer. Empty for the first: the options may be at fault."""
         dim = self.layer_dim
         return f" To do without this layer, use data.drop_isel({{{dim!r}: {index}}})." * (index > 0)
 
@@ -154,6 +156,7 @@ def _stack(
 
 
 def _among(field: Field, labels: xr.Variable) -> Field:
+    """One layer's field, with the labels of all the layers in its frame."""
     coords = field.frame.coords.assign_coords({_ALL_LAYERS: labels.to_index().rename(None)})
     return replace(field, frame=replace(field.frame, coords=coords))
 
@@ -172,13 +175,13 @@ def _labelled(array: xr.DataArray, layer_dim: str) -> xr.DataArray:
 
 
 def _with_variable(data: xr.Dataset, array: xr.DataArray, layer_dim: str) -> xr.Dataset:
-    """The Dataset is kept around the variable for the bounds and dates of its steps."""
+    """A Dataset of ``array`` and all that has no layers, such as the bounds and dates of steps."""
     layered = [name for name, values in data.variables.items() if layer_dim in values.dims]
     return data.drop_vars([*layered, *array.coords], errors="ignore").assign({array.name: array})
 
 
 def _in_long_chunks(array: xr.DataArray, time: str) -> xr.DataArray:
-    """A chunk of one step and all layers would leave each layer a great many tiny ones."""
+    """Join chunks along time, or each layer would be left with a great many tiny ones."""
     if array.chunks is None:
         return array
     elements = regions.REGION_BYTES // array.dtype.itemsize
@@ -203,6 +206,7 @@ def _layer_weights(weights: Weights, array: xr.DataArray, layer_dim: str) -> lis
 
 
 def layer_position(labels: Array, label: Any, layer_dim: str | None) -> int:
+    """The position of ``label`` among the layers' ``labels``."""
     if labels.dtype.kind in "fiu" and isinstance(label, Real):
         # Labels may have been stored in single precision.
         found = np.flatnonzero(
@@ -225,12 +229,10 @@ def layer_of(data: Any, layer_dim: str, label: Hashable) -> Any:
 
 
 def layer_label(frame: Frame, layer_dim: str) -> Any:
+    """The label of the layer that ``frame`` describes, as a plain Python value."""
     label = frame.coords[layer_dim].values[()]
-    return (
-        label.item()
-        if isinstance(label, np.number | np.str_) and label.dtype.kind != "m"
-        else label
-    )
+    is_plain = isinstance(label, np.number | np.str_) and label.dtype.kind != "m"
+    return label.item() if is_plain else label
 
 
 def stacked(

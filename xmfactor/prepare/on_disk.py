@@ -1,4 +1,4 @@
-"""What lies behind a variable: memory or files. Only this relies on xarray's insides for that."""
+"""Whether a variable is still on disk, and in which files. This uses xarray's private parts."""
 
 from __future__ import annotations
 

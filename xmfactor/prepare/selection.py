@@ -95,6 +95,11 @@ def _as_range_or_labels(coordinate: xr.DataArray, wanted: Any) -> slice | list[A
         if wanted.step is not None:
             raise InputError(f"The slice of {coordinate.name!r} has a step. List the labels.")
         return wanted
+    if getattr(wanted, "dtype", None) == np.bool_ and coordinate.dtype != np.bool_:
+        raise InputTypeError(
+            f"{coordinate.name!r} is selected by a range or by labels, not by booleans. Pass a "
+            "mask by itself, as region=mask."
+        )
     if isinstance(wanted, xr.DataArray):
         return [xr.DataArray(label, attrs=wanted.attrs) for label in np.ravel(wanted)]
     return list(wanted) if isinstance(wanted, list | tuple | set) else list(np.ravel(wanted))
@@ -122,7 +127,11 @@ def _in_degrees(coordinate: xr.DataArray, *ends: Any) -> list[Any]:
 
 
 def _are_radians(coordinate: xr.DataArray, ends: tuple[Any, ...], numbers: list[Any]) -> bool:
-    """Ends on a coordinate in radians are degrees, unless their units or their look say not."""
+    """Whether the ends of a range, on a coordinate in radians, are in radians too.
+
+    They are if they say so. Otherwise they are degrees if they are too large to be radians, or
+    are multiples of a quarter.
+    """
     if any(isinstance(end, xr.DataArray) and in_radians(end) for end in ends):
         return True
     sizes = np.abs([number for number in numbers if number and np.isfinite(number)])
@@ -146,6 +155,7 @@ def _is_closed(span: slice) -> bool:
 
 
 def _between_numbers(coordinate: xr.DataArray, span: slice) -> Array:
+    """Which numeric labels lie in a range. Longitudes run east from its start."""
     labels, is_longitude = in_degrees(coordinate), angle_kind(coordinate) == "longitude"
     start, stop = _in_degrees(coordinate, span.start, span.stop)
     slack = _slack(labels)

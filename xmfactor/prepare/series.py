@@ -1,4 +1,4 @@
-"""A second record that is set beside a field: its steps, and its seasonal means."""
+"""An index or other series that is compared with a field: its steps, and its seasonal means."""
 
 from __future__ import annotations
 
@@ -13,8 +13,13 @@ from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.regions import Values
-from xmfactor.prepare.axes import find_time, helper_variables
-from xmfactor.prepare.coordinates import on_own_steps, with_dates, with_plain_indexes
+from xmfactor.prepare.axes import as_dataset, find_time, helper_variables
+from xmfactor.prepare.coordinates import (
+    on_own_steps,
+    with_dates,
+    with_grid_mapping,
+    with_plain_indexes,
+)
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.values import readable
 from xmfactor.time.axis import TimeAxis
@@ -33,7 +38,7 @@ def open_series(data: object, time_dim: str | None = None) -> xr.DataArray:
         data: A DataArray, or a Dataset of one variable, which may bring its time bounds.
         time_dim: The name of time, if the data has such a dimension. Else it is searched for.
     """
-    array = data
+    array = data = as_dataset(data)
     if isinstance(data, xr.Dataset):
         names = [n for n, v in data.data_vars.items() if v.ndim and n not in helper_variables(data)]
         if len(names) != 1:
@@ -44,7 +49,7 @@ def open_series(data: object, time_dim: str | None = None) -> xr.DataArray:
             f"Expected a DataArray along time, not {type(data).__name__}. Convert a pandas "
             "Series with to_xarray()."
         )
-    array = with_plain_indexes(array)
+    array = with_grid_mapping(with_plain_indexes(array), data)
     time = find_time(array, time_dim if time_dim in array.dims else None)
     array = with_bounds(with_dates(readable(array, time), data, time), data, time)
     return on_own_steps(in_time_order(array, time), time).transpose(time, ...)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmfactor.cells.screening import ValidRange
 from xmfactor.errors import InputError, InputTypeError
+from xmfactor.numerics.types import Array
 from xmfactor.passes import chunking, lazy
 from xmfactor.prepare.netcdf3 import check_complete
 from xmfactor.prepare.on_disk import files_behind, is_unread
-from xmfactor.prepare.valid_range import RANGE_ATTRS, valid_range
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_RANGE = ("valid_range", "valid_min", "valid_max")
 _LOAD_BYTES = 2**25
-"""A file opened with no chunks is read in chunks above this size."""
+"""A memory budget: a larger variable is read in chunks, even if it was opened without any."""
 _CONVERSIONS = {
     "c": "Choose a real quantity, such as: abs(data).",
     "M": "Count days from a date: (data - np.datetime64('1970')) / np.timedelta64(1, 'D').",
@@ -55,9 +58,10 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
 
 
 def _decoded(array: xr.DataArray, stored: xr.Variable) -> xr.DataArray:
+    """``array`` with the values ``stored``, unpacked and masked outside their valid range."""
     variable = _unpacked(stored)
-    values, attrs = variable.data, {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRS}
-    limits = valid_range(variable.attrs, variable.encoding)
+    values, attrs = variable.data, {k: v for k, v in variable.attrs.items() if k not in _RANGE}
+    limits = _valid_range(variable.attrs, variable.encoding)
     if variable.dtype.kind == "m":
         values, attrs["units"] = values / np.timedelta64(1, "D"), "days"
         stored_in = pd.Timedelta(1, variable.encoding.get("units", "days"))
@@ -69,7 +73,7 @@ def _decoded(array: xr.DataArray, stored: xr.Variable) -> xr.DataArray:
 
 
 def readable_in_bands(array: xr.DataArray, time: str) -> xr.DataArray | None:
-    """``readable`` in chunks of many steps, if ``array`` is a file that is as cheap to read so."""
+    """As ``readable``, in chunks of many steps and few rows. None unless the file suits them."""
     # Without its encoding, a file might hold compressed steps, each unpacked anew for every band.
     known = array.encoding.get("contiguous") or _on_disk(array)
     if not known or array.nbytes <= _LOAD_BYTES:
@@ -93,7 +97,7 @@ def dequantified(array: xr.DataArray) -> xr.DataArray:
 def _well_chunked(array: xr.DataArray, time: str) -> xr.Variable:
     variable = array.variable
     if variable.chunks is not None:
-        # A slice with no encoding is one of ours, such as a layer that is read with the others.
+        # An array with no encoding was sliced by this package, such as one layer of several.
         axis, sliced = array.dims.index(time), bool(array.encoding)
         chunked: Any = chunking.mend_chunks(variable.data, _on_disk(array), axis, sliced)
         return variable.copy(deep=False, data=chunked)
@@ -103,7 +107,7 @@ def _well_chunked(array: xr.DataArray, time: str) -> xr.Variable:
 
 
 def _unpacked(variable: xr.Variable) -> xr.Variable:
-    """For a file that was opened with ``mask_and_scale=False``."""
+    """Apply the fill value, scale and offset of a file opened with ``mask_and_scale=False``."""
     if not any(key in variable.attrs for key in _PACKING):
         return variable
     packed = xr.Dataset({"field": (variable.dims, variable.data, variable.attrs)})
@@ -112,6 +116,7 @@ def _unpacked(variable: xr.Variable) -> xr.Variable:
 
 
 def _on_disk(array: xr.DataArray) -> dict[int, int]:
+    """The length of the file's own chunks along each axis."""
     preferred = array.encoding.get("preferred_chunks") or {}
     return {axis: preferred[dim] for axis, dim in enumerate(array.dims) if dim in preferred}
 
@@ -124,8 +129,72 @@ def in_file_chunks(array: xr.DataArray, time: str) -> xr.DataArray:
     return array.copy(deep=False, data=chunked.data)
 
 
+def _valid_range(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> ValidRange | None:
+    """The stated range of a decoded variable, whose ``encoding`` says how it was packed.
+
+    The range of packed data should be in packed units and of the packed type (CF conventions,
+    section 8.1). Some files state it in unpacked units, and show that by its type.
+    """
+    ends = _stated_ends(attrs)
+    if not ends:
+        return None
+    stored = np.dtype(encoding.get("dtype", float))
+    if stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
+        stored = np.dtype(f"u{stored.itemsize}")
+    scale = float(np.ravel(encoding.get("scale_factor", 1))[0])
+    offset = float(np.ravel(encoding.get("add_offset", 0))[0])
+    limits = [-np.inf, np.inf]
+    for side, end in ends.items():
+        value, outward = _unpacked_end(end, side, stored, scale, offset)
+        limits[outward > 0] = value
+    low, high = limits
+    return ValidRange(low, high, *_reach(stored, scale, offset)) if low <= high else None
+
+
+def _stated_ends(attrs: Mapping[Any, Any]) -> dict[int, Any]:
+    """The lower end under -1, and the upper one under 1."""
+    if (both := _numbers(attrs.get("valid_range"), 2)) is not None:
+        return {-1: both[0], 1: both[1]}
+    single = {-1: _numbers(attrs.get("valid_min"), 1), 1: _numbers(attrs.get("valid_max"), 1)}
+    return {side: end[0] for side, end in single.items() if end is not None}
+
+
+def _numbers(value: object, count: int) -> Array | None:
+    """``count`` numbers, also from text such as "0, 100". Anything else states no range."""
+    try:
+        text = isinstance(value, str)
+        numbers = np.array(re.split(r"[\s,]+", str(value).strip("[] ")), float) if text else value
+        numbers = np.ravel(np.asarray(numbers))
+    except ValueError:
+        return None
+    usable = numbers.dtype.kind in "fiu" and len(numbers) == count and not np.isnan(numbers).any()
+    return numbers if usable else None
+
+
+def _unpacked_end(
+    end: Any, side: int, stored: np.dtype, scale: float, offset: float
+) -> tuple[float, float]:
+    """One end in unpacked units, and its side there: a negative scale swaps the ends."""
+    if stored.kind == "f":
+        return float(end) * scale + offset, side * scale
+    # Half a packing step of slack keeps a value that is at the limit, however it was rounded.
+    if end.dtype.kind == "f":
+        return float(end) + side * abs(scale) / 2, side
+    if end < 0 and stored.kind == "u" and end.itemsize == stored.itemsize:
+        end = end.astype(stored)
+    return (float(end) + side / 2) * scale + offset, side * scale
+
+
+def _reach(stored: np.dtype, scale: float, offset: float) -> list[float]:
+    """The least and greatest values that the packing can give."""
+    if stored.kind not in "iu":
+        return [-np.inf, np.inf]
+    limits = np.iinfo(stored)
+    return sorted(end * scale + offset for end in (limits.min - 0.5, limits.max + 0.5))
+
+
 def same_units(first: object, second: object) -> bool:
-    """Units that are not stated agree with any."""
+    """Whether two ``units`` attributes differ only in spelling. A missing one agrees with any."""
     return not (first and second) or _spelling(str(first)) == _spelling(str(second))
 
 

@@ -21,8 +21,8 @@ from xmfactor.prepare.values import dequantified
 Weights: TypeAlias = Literal["coslat"] | xr.DataArray | None
 
 _NEGLIGIBLE = 1e-7
-"""The least root weight, as a share of the largest. A pole's row is raised to it, so that its
-values can be recovered from the fit."""
+"""The floor of the root weights, as a share of the largest, near single precision's rounding. It
+keeps the weight of a pole above zero, so that its values can be recovered from the fit."""
 
 
 def cell_weights(weights: Weights, frame: Frame) -> Array:
