@@ -12,11 +12,10 @@ from xmfactor.errors import InputError
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.time.bounds import UNREAD, edges_of, in_doubt, warn_of_lost_bounds
-from xmfactor.time.calendars import DAY
+from xmfactor.time.calendars import DAY, WeekTable
 from xmfactor.time.codec import DATES_FROM, RULES, TimeCodec, codec_of, without_stamps
-from xmfactor.time.codes import check_not_coded, warn_of_doubtful_ages
+from xmfactor.time.parsing import check_not_coded, warn_of_doubtful_ages
 from xmfactor.time.spacing import Monthly, Spacing, Timetabled, spacing_of
-from xmfactor.time.timetables import WeekTable
 
 
 def time_order(time: xr.DataArray) -> Array:
@@ -35,6 +34,7 @@ def time_order(time: xr.DataArray) -> Array:
 
 
 def _unique_steps(time: xr.DataArray) -> str:
+    """For messages: the call that keeps the first of each duplicate stamp."""
     source = time.attrs.get(DATES_FROM)
     if source is None and time.name in time.indexes:
         return f"data.drop_duplicates({time.name!r})"
@@ -43,7 +43,7 @@ def _unique_steps(time: xr.DataArray) -> str:
 
 
 def is_bunched(codec: TimeCodec) -> bool:
-    """Whether stamps come in bunches a month or more apart, as where monthly files are merged."""
+    """Whether stamps come in bunches a month or more apart, as monthly means by hour do."""
     if codec.calendar is None:
         return False
     numbers = np.sort(codec.numbers)
@@ -54,29 +54,34 @@ def is_bunched(codec: TimeCodec) -> bool:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Numbers the stamps, so that neighbouring steps differ by one, and gaps by more."""
+    """A record's steps, numbered so that neighbours differ by one and a gap leaves numbers out.
+
+    Attributes:
+        name: The name of the time dimension.
+        codec: The stamps as numbers.
+        spacing: How the stamps are spaced.
+        edges: ``(2, step)``: the start and the end of each step, if the input gave bounds.
+        rules: The edition of ``RULES`` by which the stamps were read.
+        lost_bounds: The stamps named bounds that were not passed.
+        doubtful: The bounds were lost, and it is unknown whether a stamp starts or ends its step.
+    """
 
     name: str
     codec: TimeCodec
     spacing: Spacing
-    """How the stamps are spaced."""
     edges: Array | None
-    """The start and the end of each step, where the input gave bounds."""
     rules: int
-    """The edition of ``RULES`` by which the stamps were read."""
     lost_bounds: bool
-    """The stamps named bounds that were not passed."""
     doubtful: bool
-    """The bounds were lost, and it is unknown whether each stamp starts or ends its step."""
 
     @classmethod
     def of(cls, time: xr.DataArray, rules: int = RULES) -> TimeAxis:
-        """Read a sorted time coordinate."""
+        """Read a sorted time coordinate, by the edition ``rules``. Uneven steps are an error."""
         codec, name, edges = codec_of(time, rules), str(time.name), edges_of(time)
         if len(codec.numbers) < 2:
             raise InputError(f"{name!r} has a single step: a time series is needed.")
         if rules > 1:
-            check_not_coded(time, codec)
+            check_not_coded(time, codec.calendar is not None)
         if rules > 2:
             warn_of_doubtful_ages(time)
         spacing = None if edges is None else spacing_of(edges[0], codec.calendar, True)
@@ -120,6 +125,7 @@ class TimeAxis:
 
     @property
     def steps_per_year(self) -> float | None:
+        """The mean number of steps in a year, or None if the stamps have no known unit."""
         if not self.codec.timed:
             return None
         return (self.codec.calendar.year if self.codec.calendar else 365.2425 * DAY) / self.step
@@ -148,6 +154,7 @@ class TimeAxis:
 
     @property
     def frequency(self) -> str:
+        """The step in words, such as "monthly". Empty if the stamps have no known unit."""
         per_year = self.steps_per_year
         if per_year is None:
             return ""
@@ -167,6 +174,7 @@ class TimeAxis:
         return self.spacing.numbers_at(step_numbers)
 
     def edges_at(self, step_numbers: Array) -> Array | None:
+        """``(2, step)``: the start and the end of any steps, or None with no bounds."""
         if self.edges is None:
             return None
         return np.array(
@@ -189,7 +197,7 @@ class TimeAxis:
         return start + part * (stop - start)
 
     def step_numbers_of(self, time: xr.DataArray) -> Array:
-        """The step numbers of other data's sorted stamps."""
+        """The step numbers of new data's sorted stamps, which must fall on these steps."""
         other = codec_of(time, self.rules)
         if other.kind != self.codec.kind:
             raise InputError(
@@ -225,10 +233,11 @@ class TimeAxis:
         return self.step_numbers_of(time)
 
     def _readings(self, stamps: Array, edges: Array | None) -> list[tuple[Spacing, Array]]:
-        """The ways to match other data's steps with ours, the most trustworthy first.
+        """Pairs of a spacing and the new times to place on it, the most trustworthy first.
 
-        Middles are matched with middles. Where one side came without its bounds, stamps that
-        are placed alike are of the same product, and any others lie within their steps.
+        If both records have bounds, the middles of their steps are matched. If one lacks them, the
+        stamps are matched where they are placed alike, as in two files of one product. Otherwise
+        a stamp without bounds is taken to lie within its step.
         """
         by_stamps = self.spacing, stamps
         theirs = stamps if edges is None else self._middles(edges)
@@ -247,6 +256,7 @@ class TimeAxis:
 
 
 def uneven_axis(time: xr.DataArray, gaps: Array) -> InputError:
+    """The error for stamps with the uneven ``gaps``. It quotes an odd gap and a usual one."""
     stamps = time.values
     short, usual = int(np.argmin(gaps)), int(np.argsort(gaps)[len(gaps) // 2])
     if gaps[short] == gaps[usual]:

@@ -19,12 +19,13 @@ UNREAD = "bounds_not_read"
 
 
 def bounds_name(time: xr.DataArray) -> str | None:
+    """The name that a time coordinate gives for its bounds, if any."""
     name = time.attrs.get("bounds", time.encoding.get("bounds"))
     return None if name is None else str(name)
 
 
 def with_bounds(array: xr.DataArray, data: object, time: str) -> xr.DataArray:
-    """``array`` with the time bounds that the Dataset ``data`` has, if they hold its stamps."""
+    """``array`` with the bounds of ``time`` as coordinates, if the Dataset ``data`` has them."""
     if not isinstance(data, xr.Dataset) or time not in array.coords:
         return array
     stamps = array[time]
@@ -42,7 +43,7 @@ def with_bounds(array: xr.DataArray, data: object, time: str) -> xr.DataArray:
             for edge, side, word in zip(EDGES, values, ("start", "end"), strict=True)
         }
     )
-    return bounded if _hold_their_stamps(bounded[time]) else array
+    return bounded if _stamps_lie_within(bounded[time]) else array
 
 
 def _is_pair(bounds: xr.Variable | None, time: str) -> bool:
@@ -53,8 +54,11 @@ def _is_pair(bounds: xr.Variable | None, time: str) -> bool:
     )
 
 
-def _hold_their_stamps(time: xr.DataArray) -> bool:
-    """Not so the bounds left behind by new stamps, or those of a running total."""
+def _stamps_lie_within(time: xr.DataArray) -> bool:
+    """Whether each stamp lies within its bounds, and no two steps start together.
+
+    That fails for bounds that were left behind by new stamps, and for those of a running total.
+    """
     stamps = codec_of(time)
     try:
         first, second = (codec_of(time[edge]) for edge in EDGES)
@@ -83,6 +87,7 @@ def in_doubt(time: xr.DataArray, codec: TimeCodec) -> bool:
 
 
 def warn_of_lost_bounds(name: str, whose: str) -> None:
+    """Warn that ``in_doubt`` holds for the coordinate ``name`` of ``whose`` data."""
     warn(
         f"{whose} {name!r} names time bounds that were not passed, as a DataArray cannot hold "
         "them. Its stamps lie at the turn of the month, and are taken to start their steps. If "

@@ -14,13 +14,17 @@ _MOST_PARTS = 12
 
 @dataclass(frozen=True)
 class Cycle:
-    """A year, or the period that the user gave, as a number of steps. 1 is no cycle."""
+    """The seasonal cycle that a forecast's dynamics and spread follow.
+
+    Attributes:
+        length: Its steps: those of a year, of a day, or the user's period. 1 means no cycle.
+    """
 
     length: float = 1.0
 
     @classmethod
     def of(cls, time_plan: TimePlan) -> Cycle:
-        """A cycle counts if it has two steps or more, and the record covers it twice."""
+        """The fit's cycle. It must have two steps or more, and the record must cover it twice."""
         time_axis = time_plan.time_axis
         given = time_plan.period and time_plan.period_steps
         for length in (given or time_axis.steps_per_year, time_axis.steps_per_day):
@@ -30,6 +34,7 @@ class Cycle:
 
     @property
     def n_parts(self) -> int:
+        """The number of parts, such as months, that have their own spread."""
         return min(round(self.length), _MOST_PARTS)
 
     def part(self, step_numbers: Array) -> Array:
@@ -38,6 +43,6 @@ class Cycle:
         return parts.astype(int) % self.n_parts
 
     def waves(self, step_numbers: Array) -> Array:
-        """The cosine and sine of the time of year, as ``(step, wave)``. No cycle has none."""
+        """``(step, wave)``: the cosine and sine of the time of year. Empty with no cycle."""
         angle = 2 * np.pi * step_numbers / self.length
         return np.stack([np.cos(angle), np.sin(angle)], axis=-1)[:, : 2 * (self.length > 1)]

@@ -1,4 +1,4 @@
-"""What the time axis and the seasonal options decide, before any data is read."""
+"""How a fit treats time: its seasons, differences and trend, its base period and its cycle."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from xmfactor.errors import InputError, InputTypeError, check_choice
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
 from xmfactor.time.axis import TimeAxis, uneven_axis
-from xmfactor.time.coverage import Coverage
 from xmfactor.time.seasons import (
+    Coverage,
     Seasons,
     difference_pairs,
     one_period_before,
@@ -29,14 +29,19 @@ Seasonal: TypeAlias = Literal["difference", "anomaly"] | None
 
 @dataclass(frozen=True)
 class TimePlan:
-    """What the time axis and the options decide, before any data is read."""
+    """A time axis with a fit's seasonal options, which decide how each step becomes an anomaly.
+
+    Attributes:
+        time_axis: The input's axis.
+        seasonal: As in ``fit``, like ``period`` and ``detrend``.
+        has_data: Which of the covered steps held a value. None until the data has been read.
+    """
 
     time_axis: TimeAxis
     seasonal: Seasonal
     period: int | None
     detrend: bool
     has_data: Array | None = None
-    """Which of the covered steps held a value, once the data has been read."""
 
     def __post_init__(self) -> None:
         check_choice("seasonal", self.seasonal, (None, "difference", "anomaly"))
@@ -47,14 +52,14 @@ class TimePlan:
 
     @cached_property
     def seasons(self) -> Seasons | None:
-        """The places in the cycle of a climatology."""
+        """The seasons of the climatology, if one is removed."""
         if self.seasonal != "anomaly":
             return None
         return Seasons.of(self.time_axis, self.period, smooth=self.smoothing is not None)
 
     @cached_property
     def smoothing(self) -> Smoothing | None:
-        """For steps under a month, the climatology is a sum of annual harmonics."""
+        """The annual harmonics that smooth the climatology, for steps under a month."""
         time_axis, per_year = self.time_axis, self.time_axis.steps_per_year or 0
         yearly = self.seasonal == "anomaly" and self.period is None
         if not yearly or time_axis.rules < 2 or per_year < 12.5 or time_axis.bunched:
@@ -84,14 +89,17 @@ class TimePlan:
 
     @property
     def step_numbers(self) -> Array:
+        """The numbers of the steps that the fit covers."""
         return self.time_axis.step_numbers[self.covered]
 
     @property
     def n_seasons(self) -> int:
+        """How many levels the climatology has in each cell."""
         return len(self._groups.labels) if self._groups else 1
 
     @property
     def period_steps(self) -> int | None:
+        """The seasonal period in steps, or None with no seasonal option."""
         if self.seasons:
             return self.seasons.period
         return period_in_steps(self.time_axis, self.period) if self.seasonal else None
@@ -102,14 +110,14 @@ class TimePlan:
         return self.detrend or self.seasonal is not None
 
     def regressors(self, step_numbers: Array) -> Regressors:
-        """What the climatology and the trend need to know of each step."""
+        """Each step's season, its time from the record's middle, and its place in the year."""
         season = np.zeros(len(step_numbers), int)
         if groups := self._groups:
             season = groups.index(step_numbers)
             if np.any(season < 0):
                 raise _no_climatology(groups, step_numbers[season < 0])
         if self.seasons and self.smoothing:
-            far = self._stamped.beyond_reach(step_numbers)
+            far = self._stamped.out_of_season(step_numbers, beyond_reach=True)
             if far.any():
                 raise _no_climatology(self.seasons, step_numbers[far])
         centre = (self.time_axis.step_numbers[0] + self.time_axis.step_numbers[-1]) / 2
@@ -126,10 +134,12 @@ class TimePlan:
 
     @cached_property
     def _stamped(self) -> Coverage:
+        """The seasons that the record has no stamps for."""
         return Coverage.of(self.time_axis, self.step_numbers, self.step_numbers, True)
 
     @cached_property
     def _observed(self) -> Coverage:
+        """The seasons that the record has no values for."""
         if self.time_axis.rules < 2:
             return Coverage([])
         return Coverage.of(
@@ -141,7 +151,9 @@ class TimePlan:
         lacking = np.zeros(len(step_numbers), bool)
         if groups := self._groups:
             lacking = ~np.isin(groups.index(step_numbers), self._groups_with_data)
-        return lacking | self._observed.beyond_reach(step_numbers) if self.smoothing else lacking
+        if self.smoothing:
+            lacking |= self._observed.out_of_season(step_numbers, beyond_reach=True)
+        return lacking
 
     def in_season(self, step_numbers: Array) -> Array:
         """Which steps are in a part of the year, the week and the day that the record observes."""

@@ -11,7 +11,7 @@ from xmfactor.passes.chunking import mend_chunks
 
 
 def read_at_once(variable: xr.Variable, time: Hashable) -> xr.Variable:
-    """In memory. Files often keep such a variable in a chunk for each step, which is slow."""
+    """Load a small variable along time, first merging chunks, as files often have one a step."""
     if variable.chunks is not None:
         mended: Any = mend_chunks(variable.data, {}, variable.get_axis_num(time))
         variable = variable.copy(deep=False, data=mended)

@@ -1,7 +1,8 @@
-"""Which season a step belongs to, and which step lies one period before it."""
+"""Seasons: which one a step is in, which step is a period earlier, and which were never seen."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -17,8 +18,20 @@ SeasonKind: TypeAlias = Literal["month", "dayofyear", "hour", "hourofyear", "sea
 _KINDS = ("month", "dayofyear", "hour", "hourofyear")
 """What ``by`` may name. Our "season" is a place in a cycle, not xarray's DJF, MAM and so on."""
 
+_BY_CHANCE = 0.01
+"""A stretch with no data is out of season if scattered gaps have under this chance to cause it."""
+_LONG_GAP = 28 * DAY
+"""Tuned: under a smooth climatology, a stretch of the year this long with no data is out too."""
+_BRIDGED = 7 * DAY
+"""Tuned: a smooth climatology is trusted this far from the dates that it saw."""
+_LONGEST_SPAN = 2**22
+"""To save time, a record that spans more steps than this, gaps included, is not searched."""
+_Place: TypeAlias = Callable[[Array], Array]
+"""Turns step numbers into places in a cycle, such as the month or the weekday, counted from 0."""
+
 
 def period_in_steps(time_axis: TimeAxis, period: int | None) -> int:
+    """The seasonal period as a number of steps: ``period`` if it is given, and else a year."""
     if period is not None:
         period = check_count("period", period)
         # Seven steps can only mean a week, also where a week has fewer.
@@ -67,14 +80,21 @@ def _too_short(time_axis: TimeAxis, period: int, what: str) -> InputError:
 
 @dataclass(frozen=True)
 class Seasons:
-    """The groups of a climatology."""
+    """The groups of steps that a climatology averages over, such as the twelve months.
+
+    Attributes:
+        time_axis: The record's axis.
+        kind: What the steps are grouped by.
+        period: The steps in one cycle.
+        labels: The sorted labels of the seasons that the record has.
+        yearly: The cycle follows the calendar, and is not a count of steps that the user gave.
+    """
 
     time_axis: TimeAxis
     kind: SeasonKind
     period: int
     labels: Array
     yearly: bool
-    """The cycle is a year, not a count of steps that the user gave."""
 
     @classmethod
     def of(
@@ -84,7 +104,14 @@ class Seasons:
         by: SeasonKind | None = None,
         smooth: bool = False,
     ) -> Seasons:
-        """The seasons of a record. It needs two cycles, or just over one if ``smooth``."""
+        """The seasons of a record, which needs two cycles.
+
+        Args:
+            time_axis: The record's axis.
+            period: The steps in a cycle. By default the cycle is a year.
+            by: What to group by. By default it follows from the length of a step.
+            smooth: The climatology will be smoothed, so just over one cycle is enough.
+        """
         kind = _checked(by, time_axis, period) or _suggested(time_axis, period, smooth)
         steps = time_axis.steps_per_day if kind == "hour" else period_in_steps(time_axis, period)
         seasons = cls(time_axis, kind, steps, np.empty(0), period is None)
@@ -95,6 +122,7 @@ class Seasons:
         return replace(seasons, labels=labels)
 
     def label(self, step_numbers: Array) -> Array:
+        """Each step's season: its month, day or place in the cycle from 1, or its hour from 0."""
         time_axis, calendar = self.time_axis, self.time_axis.codec.calendar
         if calendar is None or not self.yearly:
             return step_numbers % self.period + 1
@@ -148,7 +176,7 @@ class Seasons:
 
 
 def local_times(time_axis: TimeAxis, step_numbers: Array) -> Array:
-    """The middle of each step, as local clocks show it."""
+    """The middle of each step in local time, in seconds."""
     seconds = time_axis.middles_at(step_numbers)
     return time_axis.codec.wall_clock(seconds) if time_axis.steps_per_day > 1 else seconds
 
@@ -172,6 +200,7 @@ def _checked(by: SeasonKind | None, time_axis: TimeAxis, period: int | None) -> 
 
 
 def _suggested(time_axis: TimeAxis, period: int | None, smooth: bool) -> SeasonKind:
+    """The usual grouping for steps of this length."""
     if period is not None or time_axis.codec.calendar is None:
         return "season"
     if time_axis.months:
@@ -181,3 +210,104 @@ def _suggested(time_axis: TimeAxis, period: int | None, smooth: bool) -> SeasonK
         over_one = time_axis.step_numbers[-1] >= period_in_steps(time_axis, None)
         return "hourofyear" if two_years or (smooth and over_one) else "hour"
     return "dayofyear" if time_axis.steps_per_day else "season"
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The parts of the year, the week and the day that a record leaves out, as winter data does.
+
+    Attributes:
+        cycles: For each cycle that has such a part: how to find a step's place in it, which
+            places are out of season, and which of those a smooth climatology does not reach.
+    """
+
+    cycles: list[tuple[_Place, Array, Array]]
+
+    @classmethod
+    def of(cls, time_axis: TimeAxis, span: Array, observed: Array, smooth: bool) -> Coverage:
+        """Tell the seasons that are left out from steps that happen to be missing.
+
+        A stretch of a cycle is out of season if the record passes through it at least twice
+        with no data, more often than its other gaps explain.
+
+        Args:
+            time_axis: The record's axis.
+            span: Step numbers, of which the first and the last bound the record.
+            observed: The step numbers that hold data.
+            smooth: The climatology is smooth, so one pass of four weeks is enough.
+        """
+        count = span[-1] - span[0] + 1
+        if len(observed) == count or count > _LONGEST_SPAN or time_axis.codec.calendar is None:
+            return cls([])
+        step_numbers = np.arange(span[0], span[-1] + 1)
+        missing, cycles = ~np.isin(step_numbers, observed), []
+        for place, size, seconds in _cycles(time_axis, time_axis.codec.calendar):
+            if count * time_axis.step < seconds:
+                continue
+            places, yearly = place(step_numbers), seconds > _LONG_GAP
+            seen = np.bincount(places[~missing], minlength=size) > 0
+            enough = _LONG_GAP / time_axis.step if smooth and yearly else np.inf
+            out = _out_of_season(seen, places, missing[seen[places]].mean(), enough)
+            reach = int(_BRIDGED / seconds * size) if yearly else size
+            near = np.any([np.roll(seen, shift) for shift in range(-reach, reach + 1)], axis=0)
+            if out.any():
+                cycles.append((place, out, out & ~near))
+        return cls(cycles)
+
+    def out_of_season(self, steps: Array, beyond_reach: bool = False) -> Array:
+        """Which steps are out of season, or only those too far out for a smooth climatology."""
+        found = np.zeros(len(steps), bool)
+        for place, out, far in self.cycles:
+            found |= (far if beyond_reach else out)[place(steps)]
+        return found
+
+
+def _out_of_season(seen: Array, places: Array, gap_rate: float, enough: float) -> Array:
+    """Which places of a cycle are out of season.
+
+    Args:
+        seen: For each place, whether it ever holds data.
+        places: The place of every step of the record, missing or not.
+        gap_rate: The share of steps that are missing in the places that were seen.
+        enough: A stretch with this many missing steps is out of season in any case.
+    """
+    # Each unseen stretch is numbered by the seen place before it, round the end of the cycle.
+    stretch = np.cumsum(seen) % seen.sum()
+    inside = ~seen[places]
+    entering = inside & ~np.append(False, inside[:-1] & (np.diff(stretch[places]) == 0))
+    steps, visits = (
+        np.bincount(stretch[places[s]], minlength=len(seen)) for s in (inside, entering)
+    )
+    unlikely = len(seen) * gap_rate**steps < _BY_CHANCE
+    return ~seen & (((visits >= 2) & unlikely) | (steps >= enough))[stretch]
+
+
+def _cycles(time_axis: TimeAxis, calendar: Calendar) -> Iterator[tuple[_Place, int, float]]:
+    """For the year, the week and the day: a step's place, the number of places, and the seconds."""
+
+    def date(steps: Array) -> Array:
+        months, into, _ = calendar.split(local_times(time_axis, steps))
+        # 29 February counts as the 28th.
+        last = np.where(months % 12 == 1, 27, 30)
+        return months % 12 * 31 + np.minimum(into // DAY, last).astype(int)
+
+    def weekday(steps: Array) -> Array:
+        return (local_times(time_axis, steps) // DAY % 7).astype(int)
+
+    def time_of_day(steps: Array) -> Array:
+        return (local_times(time_axis, steps) % DAY * times_a_day // DAY).astype(int)
+
+    per_year, times_a_day = (
+        round(calendar.year / time_axis.step),
+        min(time_axis.steps_per_day, 1440),
+    )
+    if time_axis.restarts:
+        yield lambda steps: (steps - time_axis.first_of_year) % per_year, per_year, calendar.year
+    elif per_year > 1 and time_axis.months:
+        yield lambda steps: date(steps) // 31, 12, calendar.year
+    elif per_year > 1:
+        yield date, 12 * 31, calendar.year
+    if times_a_day and not time_axis.working_days:
+        yield weekday, 7, 7 * DAY
+    if times_a_day > 1:
+        yield time_of_day, times_a_day, DAY

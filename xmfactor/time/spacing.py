@@ -11,13 +11,12 @@ import numpy as np
 
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
-from xmfactor.time.calendars import DAY, Calendar
-from xmfactor.time.timetables import Timetable, WeekTable, year_tables
+from xmfactor.time.calendars import DAY, Calendar, Timetable, WeekTable, year_tables
 
 _MONTH_JITTER = 6 * DAY
 """Derived: months differ by 3 days, and a stamp may move by 3 more to miss a weekend."""
-_CLOCK_CHANGE = 3601.0
-"""Stamps that differ by no more than summer time are in the same place."""
+_SUMMER_TIME = 3601.0
+"""Derived: stamps that daylight saving time moves by an hour still count as the same."""
 _SLACK = 0.3
 """How far, in steps, new stamps may lie from the fit's. Tuned: halfway stamps must be refused."""
 _STAMP_RULES: tuple[Callable[[Array], Array], ...] = (
@@ -32,20 +31,26 @@ _STAMP_RULES: tuple[Callable[[Array], Array], ...] = (
 
 @dataclass(frozen=True)
 class Spacing:
-    """Even steps: the times of known steps, carried on to any other step, and back."""
+    """Evenly spaced steps. It converts between times and step numbers, also beyond the record.
+
+    Attributes:
+        calendar: The calendar, if the times are dates.
+        numbers: The record's sorted times, as ``TimeCodec`` counts them.
+        step_numbers: Their step numbers, from 0. A missing step leaves out a number.
+        step: The mean length of a step, in the units of ``numbers``.
+    """
 
     calendar: Calendar | None
     numbers: Array
     step_numbers: Array
     step: float
-    """The mean length of a step."""
 
     @cached_property
     def per_day(self) -> int:
         """For dates a whole fraction of a day apart, the steps in a day. Else 0."""
         if self.calendar is None:
             return 0
-        # Rounded stamps spoil the median step, and one change of the clocks spoils the mean.
+        # Rounded stamps spoil the median step, and a change to summer time spoils the mean.
         for step in (self.step, self._usual_step):
             count = DAY / step
             if abs(count - round(count)) < 1e-3 * count:
@@ -58,7 +63,7 @@ class Spacing:
 
     @property
     def unevenness(self) -> float:
-        """How far the stamps stray from exactly even steps."""
+        """How far the stamps stray from exactly even steps, in their own units."""
         steps = self.step, self._usual_step
         return min(float(np.ptp(self.numbers - self.step_numbers * step)) for step in steps)
 
@@ -68,7 +73,7 @@ class Spacing:
 
     def place(self, numbers: Array) -> Array | None:
         """The step numbers of other sorted stamps, or None if they are not on these steps."""
-        step_numbers = self._whole(numbers)
+        step_numbers = self._nearest_steps(numbers)
         if step_numbers is None or np.any((gaps := np.diff(step_numbers)) <= 0):
             return None
         # Monthly means fall on daily steps, but are not daily values.
@@ -77,17 +82,17 @@ class Spacing:
         )
         return None if coarser else step_numbers
 
-    def _whole(self, numbers: Array) -> Array | None:
+    def _nearest_steps(self, numbers: Array) -> Array | None:
         # Daily data stamped at noon and at midnight are the same days.
         if self.per_day == 1 and np.ptp(self.numbers % DAY) < 3600:
             return (numbers // DAY - self.numbers[0] // DAY).astype(int)
         return _rounded(self.position(numbers), _SLACK)
 
     def stamped_alike(self, numbers: Array) -> bool:
-        """Whether other stamps lie where these would."""
+        """Whether other stamps lie at the same place within their steps as the record's do."""
         step_numbers = np.round(self.position(numbers)).astype(int)
         apart = np.abs(self.numbers_at(step_numbers) - numbers)
-        return bool(np.all(apart <= min(_CLOCK_CHANGE, self.step / 10)))
+        return bool(np.all(apart <= min(_SUMMER_TIME, self.step / 10)))
 
     def numbers_at(self, step_numbers: Array) -> Array:
         """The times of any steps, placed within their periods as the known stamps are."""
@@ -96,7 +101,7 @@ class Spacing:
         if self.calendar is None or np.ptp(np.diff(known) / np.diff(self.step_numbers)) < 1e-6:
             return numbers
         if self.per_day:
-            # Stamps that wobble, as floats do, must not stray into the hour or the day before.
+            # Rounding errors in the stamps must not move a step into the hour or the day before.
             step = DAY / self.per_day
             origins = known - self.step_numbers * step
             if np.ptp(origins) > step / 2:
@@ -106,7 +111,7 @@ class Spacing:
         return self._yearly_numbers(step_numbers, numbers, self.calendar)
 
     def _yearly_numbers(self, step_numbers: Array, numbers: Array, calendar: Calendar) -> Array:
-        """Nearly even stamps that fall on the same days of every year keep to those days."""
+        """``numbers``, moved to the record's own dates if those are the same in every year."""
         known, period = self.numbers, round(calendar.year / self.step)
         if not 0 < period <= self.step_numbers[-1]:
             return numbers
@@ -141,12 +146,12 @@ class Monthly(Spacing):
         months = self.calendar.split(np.append(self.numbers[-1], numbers))[0]
         return self.step_numbers[-1] + (months[1:] - months[0]) / self.months
 
-    def _whole(self, numbers: Array) -> Array | None:
+    def _nearest_steps(self, numbers: Array) -> Array | None:
         # No slack: a year stamped in December is nearer to the next January than to its own.
         return _rounded(self.position(numbers), 0)
 
     def place_by_period(self, numbers: Array) -> Array | None:
-        """As ``place``, where both sets of stamps mark calendar years, halves or quarters."""
+        """Like ``place``, where both records stamp calendar years, halves or quarters."""
         ours, theirs = self._calendar_periods(self.numbers), self._calendar_periods(numbers)
         if ours is None or theirs is None:
             return None
@@ -200,16 +205,16 @@ class Timetabled(Spacing):
         return self.numbers - self.table.starts(self.origin + self.step_numbers)
 
     def position(self, numbers: Array) -> Array:
-        # Known stamps may lie at or past the end of their periods. Others that are stamped so
-        # are moved back into theirs.
-        slots = self.table.slots(numbers - self._offsets.min())
-        if np.any(np.abs(self.numbers_at(slots - self.origin) - numbers) > _CLOCK_CHANGE):
-            slots = self.table.placing(numbers).slots
-            closed = self.per_day * (numbers - self.table.starts(slots) >= DAY)
-            return slots - self.origin + closed / 2
-        return slots - self.origin
+        # The known stamps may lie at or past the ends of their periods, so first try their offset.
+        periods = self.table.period_at(numbers - self._offsets.min())
+        if np.any(np.abs(self.numbers_at(periods - self.origin) - numbers) > _SUMMER_TIME):
+            periods = self.table.periods_of(numbers)
+            # A day that is no working day lies halfway between two steps.
+            closed = self.per_day * (numbers - self.table.starts(periods) >= DAY)
+            return periods - self.origin + closed / 2
+        return periods - self.origin
 
-    def _whole(self, numbers: Array) -> Array | None:
+    def _nearest_steps(self, numbers: Array) -> Array | None:
         step_numbers = _rounded(self.position(numbers), 0)
         if step_numbers is None:
             return None
@@ -220,7 +225,7 @@ class Timetabled(Spacing):
         return step_numbers if misfit <= allowed else None
 
     def numbers_at(self, step_numbers: Array) -> Array:
-        """Each stamp lies as far into its period as in known periods of the same length."""
+        """The stamps of any steps, as far into their periods as in known ones of that length."""
         known = self.table.lengths(self.origin + self.step_numbers)
         seen = np.unique(known)
         usual = np.array(
@@ -236,7 +241,13 @@ class Timetabled(Spacing):
 
 
 def spacing_of(numbers: Array, calendar: Calendar | None, timetables: bool) -> Spacing | None:
-    """The spacing of sorted stamps, or None if they are uneven."""
+    """How sorted stamps are spaced, or None if they are uneven.
+
+    Args:
+        numbers: The stamps, as ``TimeCodec`` counts them.
+        calendar: Their calendar, if they are dates.
+        timetables: Also look for business days, and for periods that restart each year or month.
+    """
     if calendar and (monthly := _monthly(numbers, calendar)):
         return _on_working_days(monthly) if timetables else monthly
     even = _even(numbers, calendar)
@@ -248,6 +259,7 @@ def spacing_of(numbers: Array, calendar: Calendar | None, timetables: bool) -> S
 
 
 def _monthly(numbers: Array, calendar: Calendar) -> Monthly | None:
+    """The spacing, if the stamps are whole calendar months apart."""
     months, offset, length = calendar.split(numbers)
     if np.any(np.diff(months) == 0):
         return None
@@ -265,7 +277,7 @@ def _monthly(numbers: Array, calendar: Calendar) -> Monthly | None:
 
 
 def _on_working_days(monthly: Monthly) -> Monthly:
-    """Notice stamps that are the first or last weekday of their months, as markets' are."""
+    """``monthly``, with a note if each stamp is the first or last weekday of its month."""
     _, offset, length = monthly.calendar.split(monthly.numbers)
     start, day = monthly.numbers - offset, monthly.numbers // DAY * DAY
     for which, plain in (("first", start), ("last", start + length - DAY)):
@@ -281,9 +293,10 @@ def _working_day(start: Array, length: Array, which: str) -> Array:
 
 
 def _even(numbers: Array, calendar: Calendar | None) -> Spacing | None:
-    """Four gaps in five must lie within 15% of a whole number of steps, and none near a half.
+    """The spacing, if the gaps between stamps are near whole multiples of one step.
 
-    Tuned so that months counted in days and rounded stamps pass, and mixed steps do not.
+    Four gaps in five must lie within 15% of a whole number of steps, and none near a half. That
+    is tuned so that months counted in days and rounded stamps pass, and mixed steps do not.
     """
     gaps = np.diff(numbers)
     for guess in (gaps.min(), np.median(gaps)):
@@ -299,18 +312,19 @@ def _even(numbers: Array, calendar: Calendar | None) -> Spacing | None:
 
 
 def _restarting(numbers: Array, calendar: Calendar, even: Spacing | None) -> Timetabled | None:
-    """The restarting calendar that holds the stamps most regularly, if even steps do worse."""
+    """The yearly timetable that fits the stamps best, if it fits better than even steps do."""
     if len(numbers) < 6 or not 2 * DAY <= np.median(np.diff(numbers)) <= 31 * DAY:
         return None
     to_beat = even.unevenness if even and np.median(np.diff(even.step_numbers)) == 1 else np.inf
     found = []
-    for table in year_tables(calendar, numbers) if to_beat > _CLOCK_CHANGE else ():
-        slots, misfit = table.placing(numbers)
-        filled = np.mean(np.diff(slots) == 1)
+    for table in year_tables(calendar, numbers) if to_beat > _SUMMER_TIME else ():
+        periods = table.periods_of(numbers)
+        misfit = table.misfit(numbers, periods)
+        filled = np.mean(np.diff(periods) == 1)
         # Scattered stamps fit some periods by chance: those must be 3 days long, and nearly full.
-        scattered = misfit > _CLOCK_CHANGE
+        scattered = misfit > _SUMMER_TIME
         credible = filled >= 0.9 and len(table) <= 122 if scattered else filled >= 0.5
-        if credible and misfit + _CLOCK_CHANGE < to_beat:
+        if credible and misfit + _SUMMER_TIME < to_beat:
             found.append(((scattered, -filled, misfit), table))
     if not found:
         return None
@@ -319,11 +333,12 @@ def _restarting(numbers: Array, calendar: Calendar, even: Spacing | None) -> Tim
 
 
 def _timetabled(numbers: Array, calendar: Calendar, table: Timetable, step: float) -> Timetabled:
-    slots = table.placing(numbers).slots
-    return Timetabled(calendar, numbers, slots - slots[0], step, table, int(slots[0]))
+    periods = table.periods_of(numbers)
+    return Timetabled(calendar, numbers, periods - periods[0], step, table, int(periods[0]))
 
 
 def _rounded(positions: Array, slack: float) -> Array | None:
+    """The nearest whole numbers, or None if any lies further away than ``slack``."""
     step_numbers = np.round(positions).astype(int)
     return None if np.any(np.abs(positions - step_numbers) > slack) else step_numbers
 

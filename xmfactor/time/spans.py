@@ -14,7 +14,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
 from xmfactor.time.codec import TimeCodec, codec_of
-from xmfactor.time.numeric import holds_ages
+from xmfactor.time.parsing import holds_ages
 
 BasePeriod = slice | tuple[Any, Any] | None
 
@@ -24,10 +24,14 @@ _PARTS = ((DAY, 1, 31), (3600.0, 0, 23), (60.0, 0, 59), (1.0, 0, 59))
 
 
 def within(time: xr.DataArray, first: object, last: object, middles: Array | None = None) -> Array:
-    """Which steps lie from ``first`` to ``last``. A year or a month counts whole, and None is open.
+    """Which steps lie from ``first`` to ``last``, as booleans.
 
-    On a numeric axis, a number or text that is no date is one of its own labels. On any other, a
-    number is a year. Dates are compared with the ``middles`` of the steps, if given.
+    Args:
+        time: A time coordinate of any kind.
+        first: A date, a year or a month, or None for no limit. On a numeric axis, a number, or
+            text that is no date, is one of the axis's own labels.
+        last: Likewise. A year or a month counts to its end.
+        middles: The middles of the steps, to compare with dates in place of the stamps.
     """
     codec, inside = codec_of(time), np.ones(time.size, bool)
     ages = [_own_label(time, codec, end) for end in (first, last)] if holds_ages(time) else []
