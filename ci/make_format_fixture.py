@@ -1,6 +1,7 @@
 """Write a saved fit of the present format, and its answers, to tests/fixtures/.
 
 Run it once for each new format version. The older files stay: they show that users' files open.
+Until the present format is released, ``--replace`` writes its files anew.
 """
 
 import sys
@@ -27,14 +28,18 @@ def simulated_field() -> xr.DataArray:
     return xr.DataArray(values, coords, tuple(coords), "tas", {"units": "K"})
 
 
-def main(folder: Path = FOLDER) -> None:
-    path = folder / f"format_{FORMAT_VERSION}.nc"
-    if path.exists():
-        sys.exit(f"{path} exists. If the format has changed, raise FORMAT_VERSION.")
-    field = simulated_field()
-    fit = xmfactor.fit(
+def single_fit(field: xr.DataArray) -> xmfactor.FactorFit:
+    return xmfactor.fit(
         field[:48], rank=(2, 2), seasonal="difference", detrend=True, weights="coslat"
     )
+
+
+def main(replace: bool) -> None:
+    path = FOLDER / f"format_{FORMAT_VERSION}.nc"
+    if path.exists() and not replace:
+        sys.exit(f"{path} exists. If a released format has changed, raise FORMAT_VERSION.")
+    field = simulated_field()
+    fit = single_fit(field)
     fit.save(path)
     answers = {
         "newer": field[48:],
@@ -47,11 +52,12 @@ def main(folder: Path = FOLDER) -> None:
 
 
 def write_joint(field: xr.DataArray, path: Path) -> None:
-    """Two layers, and a vector so long that its errors are stored in their short form."""
+    """Two layers with a base period, and a vector so long that its errors take their short form."""
     layers = xr.concat([field, field**2], xr.DataArray([850, 200], dims="level", name="level"))
     values = xmfactor.simulate(len(field), (26, 20)).y.values.reshape(len(field), -1)
     mesh = xr.DataArray(values, {"time": field.time}, ("time", "cell"))
-    parts = {"tas": xmfactor.fit(layers, layer_dim="level", rank=(2, 2))}
+    options = {"seasonal": "anomaly", "base": ("2001", "2003"), "rank": (2, 2)}
+    parts = {"tas": xmfactor.fit(layers, layer_dim="level", **options)}
     joint = xmfactor.combine(parts | {"mesh": xmfactor.fit(mesh, rank=2)}, weights={"mesh": 2})
     joint.save(path)
     answers = {
@@ -63,4 +69,4 @@ def write_joint(field: xr.DataArray, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(replace=sys.argv[1:] == ["--replace"])

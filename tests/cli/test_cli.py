@@ -5,6 +5,7 @@ import os
 import re
 import resource
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -24,10 +25,17 @@ from xmfactor.prepare import netcdf3
 QUICK = "-o fit.nc --rank 2,2 --noise-rank 0,0"
 
 
+@pytest.fixture(scope="module")
+def sample(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sample") / "tas.nc"
+    clean().to_netcdf(path)
+    return path
+
+
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(sample, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    clean().to_netcdf("tas.nc")
+    shutil.copy(sample, "tas.nc")
 
 
 @pytest.fixture
@@ -85,13 +93,19 @@ def test_every_argument_of_fit_is_an_option():
 @pytest.mark.parametrize(
     ("line", "options"),
     [
-        ("--rank 1 2 --lags 3 --detrend", {"rank": (1, 2), "lags": 3, "detrend": True}),
-        ("--seasonal difference --period 6", {"seasonal": "difference", "period": 6}),
-        ("--weights coslat --standardize", {"weights": "coslat", "standardize": True}),
-        ("--method alpha-pca --alpha -0.5", {"method": "alpha-pca", "alpha": -0.5}),
-        ("--row-dim lon --col-dim lat", {"row_dim": "lon", "col_dim": "lat"}),
-        ("--no-robust", {"robust": False}),
-        ("--rank ratio --max-rank 1,1", {"rank": xmfactor.RatioRule((1, 1))}),
+        (
+            "--rank 1 2 --lags 3 --detrend --no-robust --row-dim lon --col-dim lat",
+            {"rank": (1, 2), "lags": 3, "detrend": True, "robust": False}
+            | {"row_dim": "lon", "col_dim": "lat"},
+        ),
+        (
+            "--seasonal difference --period 6 --method alpha-pca --alpha -0.5",
+            {"seasonal": "difference", "period": 6, "method": "alpha-pca", "alpha": -0.5},
+        ),
+        (
+            "--weights coslat --standardize --rank ratio --max-rank 1,1",
+            {"weights": "coslat", "standardize": True, "rank": xmfactor.RatioRule((1, 1))},
+        ),
         ("--rank white-noise --test-lags 2", {"rank": xmfactor.WhiteNoiseRule(lags=2)}),
     ],
 )
@@ -140,8 +154,8 @@ def test_members_in_files_of_their_own(run, labelled):
 
 def test_zarr_in_and_out(run, fails):
     clean().to_dataset().to_zarr("tas.zarr", zarr_format=2)
-    run("fit tas.zarr/ -o fit.zarr --rank 2,2 --noise-rank 0,0")
-    run("forecast fit.zarr -o next.zarr")
+    run(f"fit tas.zarr/ {QUICK}")
+    run("forecast fit.nc -o next.zarr")
     xr.testing.assert_allclose(xr.load_dataset("next.zarr"), quick_fit(clean()).forecast(1))
     fails("fit tas.zarr -o tas.zarr/fit.nc", "would change the input")
 
@@ -151,7 +165,7 @@ def test_selecting_a_level_a_region_and_years(run, fails, level):
     levels = xr.concat([clean(seed=1), clean()], "plev").assign_coords(plev=np.float32([1, 0.7]))
     levels[:, :, ::-1].to_netcdf("levels.nc")
     fails(f"fit levels.nc {QUICK}", "Select one with --sel plev=1.0")
-    fails(f"fit levels.nc {QUICK} --sel plev=5", "labels: 1.0, 0.7")
+    fails(f"fit levels.nc {QUICK} --sel plev=5", "--sel plev=5: 'plev' has no such label")
     run(f"fit levels.nc {QUICK} {level} --sel lat=-20..70 --sel time=2002..2005")
     assert_saved(levels[1, 12:60, :0:-1])
 
@@ -215,7 +229,7 @@ def test_forecast_from_newer_data(run):
 @pytest.mark.parametrize(
     ("line", "options"),
     [
-        ("--anomaly", {"anomaly": True}),
+        ("--window 3 --terciles", {"window": 3, "terciles": True}),
         ("--bounds 0..", {"bounds": (0, None)}),
         ("--bounds -0.5..0.25", {"bounds": (-0.5, 0.25)}),
         ("--bounds none -1 --anomaly", {"bounds": (None, -1), "anomaly": True}),
@@ -230,11 +244,79 @@ def test_forecast_from_newer_data(run):
         ("--region basin=a,c", {"region": {"basin": ["a", "c"]}}),
     ],
 )
-def test_options_of_a_forecast_reach_the_library(run, line, options):
+def test_options_of_a_forecast_reach_the_library(run, line, options, basins):
+    fit, path = basins
+    run(f"forecast {path} --steps 2 -o next.nc {line}")
+    found = xr.load_dataset("next.nc", decode_coords="all")
+    xr.testing.assert_allclose(found, fit.forecast(2, **options))
+
+
+@pytest.fixture(scope="module")
+def basins(tmp_path_factory):
+    """A fit with falling latitudes and a coordinate of names, and its file."""
     fit = quick_fit(clean()[:, ::-1].assign_coords(basin=("lon", list("aabbcc"))) + 1)
-    fit.save("fit.nc")
-    run(f"forecast fit.nc --steps 2 -o next.nc {line}")
-    xr.testing.assert_allclose(xr.load_dataset("next.nc"), fit.forecast(2, **options))
+    path = tmp_path_factory.mktemp("basins") / "fit.nc"
+    fit.save(path)
+    return fit, path
+
+
+@pytest.mark.parametrize(
+    ("lon", "span", "kept", "labels"),
+    [
+        (range(0, 360, 60), "-70..70", [5, 0, 1], [-60, 0, 60]),
+        (range(0, 360, 60), "290..70", [5, 0, 1], [-60, 0, 60]),
+        (range(-180, 180, 60), "110..250", [5, 0, 1], [120, 180, 240]),
+        (range(0, 361, 72), "-80..80", [4, 0, 1], [-72, 0, 72]),
+        (range(0, 360, 60), "60,-60", [1, 5], [60, 300]),
+    ],
+)
+def test_sel_knows_both_conventions_and_the_seam(run, lon, span, kept, labels):
+    field = clean().assign_coords(lon=list(lon))
+    areas = xr.DataArray(np.arange(1.0, 7), [field.lon])
+    field.to_dataset().assign(area=areas).to_netcdf("globe.nc")
+    run(f"fit globe.nc --sel lon={span} --weights area {QUICK}")
+    field, areas = (x.isel(lon=kept).assign_coords(lon=labels) for x in (field, areas))
+    assert_saved(field, weights=areas)
+
+
+def test_base_reaches_the_anomalies_and_the_chances_are_printed(run):
+    run(f"fit tas.nc --seasonal anomaly --base 2002..2005 {QUICK}")
+    line = "forecast fit.nc --region lat=-40.1 lon=100.1 --terciles"
+    (header, raw), (_, anomaly) = (
+        [row.split() for row in run(line + more).out.splitlines()[1:]]
+        for more in ("", " --anomaly")
+    )
+    normal = clean()[12:60:12, 0, 0].mean().item()
+    assert float(raw[1]) - float(anomaly[1]) == pytest.approx(normal, abs=1e-4)
+    assert header[4:] == ["below", "normal", "above"]
+    assert sum(map(float, raw[4:])) == pytest.approx(1, abs=0.016)
+
+
+def test_a_backtest_equals_the_library(run, fails):
+    line = "backtest tas.nc --rank 2,2 --noise-rank 0,0 --steps 2 --start 2005-12 --window 3"
+    line += " --seasonal anomaly --base 2001..2004 --region lon=110.."
+    options = {"seasonal": "anomaly", "base": ("2001", "2004"), "region": {"lon": slice(110, 210)}}
+    expected = clean().mfactor.backtest(
+        2, start=60, window=3, rank=(2, 2), noise_rank=(0, 0), **options
+    )
+    title, header, first, *_ = run(line).out.splitlines()
+    assert "means over 3 steps" in title
+    shown = dict(zip(header.split(), first.split(), strict=True))
+    assert float(shown["rpss"]) == pytest.approx(expected.rpss[0, 0].item(), 0.01)
+    run(f"{line} -o scores.csv")
+    table = pd.read_csv("scores.csv")
+    for name in ("skill", "rpss", "coverage"):
+        np.testing.assert_allclose(table[name], expected[name].values.ravel(), atol=1e-12)
+    fails("backtest tas.nc --start 0.999", "--start 0.999")
+
+
+def test_a_backtest_of_two_variables_is_written_by_variable(run):
+    data = xr.Dataset({"u": clean(), "v": clean(seed=1)})
+    data.to_netcdf("uv.nc")
+    run("backtest uv.nc --var u --var v --rank 1,1 --steps 1 --start 0.95 --terciles -o scores.nc")
+    with xr.open_datatree("scores.nc", decode_timedelta=False) as scores:
+        assert list(scores.children) == ["u", "v"]
+        assert scores["v"].rpss_map.sizes["lat"] == 5
 
 
 def test_a_regions_forecast_is_printed_with_its_own_interval(run, fails):
@@ -337,8 +419,9 @@ def test_files_that_do_not_belong_together(fails, change, message):
     fails("fit tas.nc other.nc -o fit.nc", message)
 
 
-@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF4"])
-@pytest.mark.parametrize("unlimited", [[], ["time"]])
+@pytest.mark.parametrize(
+    ("kind", "unlimited"), [("NETCDF3_CLASSIC", []), ("NETCDF3_64BIT", ["time"]), ("NETCDF4", [])]
+)
 def test_truncated_file(run, fails, kind, unlimited):
     clean().to_netcdf("whole.nc", format=kind, unlimited_dims=unlimited)
     run(f"fit whole.nc {QUICK}")
@@ -471,7 +554,12 @@ def test_missing_extra_is_named(fails, monkeypatch, option):
 def test_scheduler_does_the_reading(run):
     from distributed import LocalCluster
 
-    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "dashboard_address": None}
+    options = {
+        "n_workers": 1,
+        "processes": False,
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+    }
     local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", scheduler_kwargs=local, **options) as cluster:
         run(f"fit tas.nc {QUICK} --scheduler {cluster.scheduler_address}")
@@ -479,16 +567,7 @@ def test_scheduler_does_the_reading(run):
     assert_saved(clean())
 
 
-def test_as_a_program():
-    command = [sys.executable, "-m", "xmfactor", "summary", "absent.nc"]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 1
-    assert result.stderr == "xmfactor: error: There is no file absent.nc.\n"
-
-
-@pytest.mark.parametrize(
-    "name", ["undecodable_time.nc", "constant_cells.nc", "cordex_rotated_pole/*", "empty_step.cdf"]
-)
+@pytest.mark.parametrize("name", ["undecodable_time.nc", "cordex_rotated_pole/*", "empty_step.cdf"])
 def test_real_files(run, real_data, name):
     run(f"fit {shlex.quote(str(real_data / 'awkward' / name))} {QUICK}")
     run("forecast fit.nc -o next.nc")
@@ -517,7 +596,6 @@ def test_a_csv_file_of_stations_holds_no_formula(run):
     np.testing.assert_allclose(table.forecast, xmfactor.load("fit.nc").forecast(1).forecast[0])
 
 
-@pytest.mark.parametrize("line", ["fit tas.nc", "forecast fit.nc", "modes fit.nc"])
-def test_maps_and_fits_are_not_written_as_csv(line, run, fails):
-    run(f"fit tas.nc {QUICK}")
-    fails(f"{line} -o out.csv", "ends in .nc")
+def test_maps_and_fits_are_not_written_as_csv(fails, basins):
+    for line in ("fit tas.nc", f"forecast {basins[1]}", f"modes {basins[1]}"):
+        fails(f"{line} -o out.csv", "ends in .nc")

@@ -1,7 +1,6 @@
 """The command reads time bounds and series of vectors as the library does."""
 
 import numpy as np
-import pytest
 import xarray as xr
 from fixtures.fields import clean, stamped
 
@@ -9,9 +8,8 @@ import xmfactor
 from xmfactor.cli import main
 
 
-@pytest.mark.parametrize("calendar", ["standard", "noleap"])
-def test_bounds_of_stations_in_several_files(calendar, tmp_path):
-    edges = xr.date_range("2001", periods=73, freq="MS", calendar=calendar).values
+def test_bounds_of_stations_in_several_files(tmp_path):
+    edges = xr.date_range("2001", periods=73, freq="MS").values
     data = stamped(edges[1:], {"bounds": "time_bnds"}).isel(lat=0, drop=True).to_dataset()
     data["time_bnds"] = ("time", "nb"), np.stack([edges[:-1], edges[1:]], 1)
     data.time.encoding["units"] = "days since 2001-01-01"

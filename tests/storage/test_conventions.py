@@ -62,7 +62,9 @@ def test_fit_and_forecast_conform(kind, errors_in, tmp_path, monkeypatch):
     fit = quick_fit(make(), **options)
     fit.save("fit.nc")
     assert main(["forecast", "fit.nc", "--steps", "2", "-o", "next.nc"]) == 0
-    assert errors_in("fit.nc") == errors_in("next.nc") == []
+    assert errors_in("next.nc") == []
+    # The checker takes seconds over a fit's many variables, so it is given just one fit.
+    assert kind != "model" or errors_in("fit.nc") == []
     xr.testing.assert_allclose(xr.load_dataset("next.nc", decode_coords="all"), fit.forecast(2))
 
 

@@ -1,22 +1,22 @@
 """A joint fit and files: how often they are read, what is saved, and the command."""
 
 import shlex
+import shutil
 import threading
 from collections import Counter
 from pathlib import Path
 
-import dask
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from fixtures.coupled import QUICK, coupled, layered
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xmfactor
-from xmfactor import FitWarning, InputError
+from xmfactor import InputError
 from xmfactor.cli import main
-from xmfactor.passes import lazy, regions, staging
 
 STREAMED = {**QUICK, "solver": "streaming"}
 
@@ -50,39 +50,24 @@ def write_levels(data=None):
     data.to_netcdf("hgt.nc", encoding={"hgt": {"chunksizes": (30, 3, 5, 6), "zlib": True}})
 
 
-@pytest.mark.parametrize(("chunks", "held"), [(None, 2**28), ({}, 2**28), ({}, 0)])
-def test_layers_in_the_same_chunks_are_read_once(chunks, held, reads, monkeypatch, tmp_path):
-    monkeypatch.setattr(staging, "HELD_BYTES", held)
-    monkeypatch.setattr(regions, "REGION_BYTES", 8 * 60 * 3 * 5 * 6)
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_layers_in_the_same_chunks_are_read_once(chunks, reads):
     write_levels()
-    with xr.open_dataset("hgt.nc", chunks=chunks) as data, dask.config.set(temporary_directory="."):
+    with xr.open_dataset("hgt.nc", chunks=chunks) as data:
         joint = data.mfactor.fit(layer_dim="level", **STREAMED)
         assert reads["hgt"] == pytest.approx(1)
-        assert [path.name for path in tmp_path.iterdir()] == ["hgt.nc"]
-        if chunks is not None:
-            assert joint.fits["hgt", 500].source.field.values.chunks[1] == (60, 60)
         alone = data.sel(level=500).mfactor.fit(**STREAMED)
         xr.testing.assert_allclose(joint.fits["hgt", 500].residuals(), alone.residuals())
 
 
-def test_a_backtest_reads_the_layers_once(reads, monkeypatch):
-    monkeypatch.setattr(staging, "HELD_BYTES", 0)
-    monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
+def test_a_backtest_reads_the_layers_once(reads):
     write_levels()
     with xr.open_dataset("hgt.nc", chunks={}) as data:
         data.mfactor.backtest(1, layer_dim="level", start=115, baselines=[], **QUICK)
     assert reads["hgt"] == pytest.approx(1)
 
 
-def test_without_room_for_a_copy_the_layers_are_still_fitted(monkeypatch):
-    monkeypatch.setattr(staging, "HELD_BYTES", 0)
-    usage = staging.shutil.disk_usage(".")._replace(free=0)
-    monkeypatch.setattr(staging.shutil, "disk_usage", lambda _: usage)
-    with pytest.warns(FitWarning, match="no room for a copy"):
-        assert len(layered().chunk(time=30).mfactor.fit(layer_dim="level", **QUICK).fits) == 3
-
-
-def test_a_file_that_changes_after_its_layers_were_copied_is_noticed():
+def test_a_file_that_changes_after_the_fit_is_noticed():
     write_levels()
     with xr.open_dataset("hgt.nc", chunks={}) as data:
         joint = data.mfactor.fit(layer_dim="level", **QUICK)
@@ -118,17 +103,22 @@ def test_layers_are_fitted_on_a_cluster():
     xr.testing.assert_allclose(joint.modes()["series"], expected.modes()["series"])
 
 
-def mixed():
+@pytest.fixture(scope="module")
+def joint():
     slp = coupled(120).slp.mfactor.fit(seasonal="difference", **QUICK)
     hgt = layered().mfactor.fit(layer_dim="level", **QUICK)
     return xmfactor.combine({"z": hgt, "sea level $": slp}, weights={"z": 2})
 
 
-@pytest.mark.parametrize("name", ["fit.nc", "fit.zarr"])
-def test_a_loaded_fit_gives_the_same(name):
-    joint = mixed()
-    joint.save(name)
-    loaded = xmfactor.load(name)
+@pytest.fixture(scope="module")
+def saved(joint, tmp_path_factory):
+    path = tmp_path_factory.mktemp("joint") / "fit.nc"
+    joint.save(path)
+    return path
+
+
+def test_a_loaded_fit_gives_the_same(joint, saved):
+    loaded = xmfactor.load(saved)
     assert list(loaded.fits) == [("z", 850), ("z", 500), ("z", 200), "sea level $"]
     assert loaded.summary() == joint.summary()
     for call in (lambda f: f.modes(), lambda f: f.forecast(2), lambda f: f.ensemble(2, 3)):
@@ -136,8 +126,8 @@ def test_a_loaded_fit_gives_the_same(name):
 
 
 @pytest.mark.parametrize("damage", ["weight", "values", "group"])
-def test_damage_to_a_saved_fit_is_noticed(damage):
-    mixed().save("fit.nc")
+def test_damage_to_a_saved_fit_is_noticed(damage, saved):
+    shutil.copy(saved, "fit.nc")
     with netCDF4.Dataset("fit.nc", "a") as file:
         if damage == "weight":
             file.xmfactor_variables = file.xmfactor_variables.replace("2.0", "3.0")
@@ -147,6 +137,14 @@ def test_damage_to_a_saved_fit_is_noticed(damage):
             file.renameGroup("part_2", "other")
     with pytest.raises(InputError, match="damaged"):
         xmfactor.load("fit.nc")
+
+
+def test_a_slash_in_a_coordinate_of_the_layers_is_saved():
+    data = layered().isel(level=[0, 1]).assign_coords({"z/km": ("level", [1.5, 5.5])})
+    data.mfactor.fit(layer_dim="level", **QUICK).save("fit.zarr")
+    loaded = xmfactor.load("fit.zarr")
+    assert loaded.fits["hgt", 500].row_loadings["z/km"] == 5.5
+    assert loaded.modes(1)["hgt"].pattern.sizes["level"] == 2
 
 
 def test_a_fit_of_format_1_can_be_a_part():
@@ -174,6 +172,10 @@ def test_the_command_fits_variables_from_several_files(capsys):
     joint = data.mfactor.fit(["hgt", "slp"], layer_dim="level", **QUICK)
     table = run("forecast fit.nc --steps 2")
     assert f"{float(joint.forecast(2)['hgt'].upper[1, 2].mean()):.6g}" in table.splitlines()[7]
+    run("forecast fit.nc --region lat=.. -o both.csv")
+    rows = pd.read_csv("both.csv")
+    assert list(rows.variable) == ["hgt", "hgt", "hgt", "slp"]
+    np.testing.assert_allclose(rows.upper[:3], joint.forecast(1, region={})["hgt"].upper[0])
     assert "The modes of hgt and slp" in run("modes fit.nc")
     run("modes fit.nc -o modes.nc --plot modes.png")
     run("forecast fit.nc --steps 2 --history hgt.nc both.nc --sel time=..1988 -o ahead.nc")

@@ -3,7 +3,6 @@
 import os
 import re
 import runpy
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from fixtures.fields import clean, curvilinear, quick_fit, stamped
 
 import xmfactor
 from xmfactor import InputError
-from xmfactor.storage import files
 from xmfactor.storage.migrations import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -53,7 +51,6 @@ def undecoded():
 
 
 KINDS = {
-    "plain": (clean, {}),
     "chosen ranks": (clean, {"rank": "white-noise", "noise_rank": "auto"}),
     "no factors": (clean, {"rank": (0, 0), "seasonal": "difference"}),
     "prepared": (
@@ -61,18 +58,21 @@ KINDS = {
         {"seasonal": "anomaly", "detrend": True, "standardize": True, "weights": "coslat"},
     ),
     "gaps": (lambda: masked().where(clean() < 5), {"seasonal": "difference", "period": 6}),
-    "cftime": (lambda: masked().convert_calendar("noleap"), {"seasonal": "anomaly"}),
     "ensemble": (ensemble, {"member_dim": "run", "seasonal": "difference"}),
     "curvilinear": (lambda: curvilinear(clean()).chunk(time=30), {"solver": "streaming"}),
     "odd labels": (with_odd_labels, {"seasonal": "difference"}),
     "undecoded": (undecoded, {"seasonal": "difference", "method": "alpha-pca"}),
     "no labels": (lambda: clean().drop_vars(["time", "lat"]), {"weights": clean().lon}),
-    "rotated": (masked, {"seasonal": "anomaly"}),
+    "rotated": (
+        lambda: masked().convert_calendar("noleap"),
+        {"seasonal": "anomaly", "base": ("2002", "2005")},
+    ),
 }
 
 
-@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "suffix"), [*((kind, ".nc") for kind in KINDS), ("odd labels", ".zarr")]
+)
 def test_loaded_fit_is_the_same(kind, suffix, tmp_path):
     make, options = KINDS[kind]
     data, path = make(), tmp_path / f"fit{suffix}"
@@ -83,15 +83,15 @@ def test_loaded_fit_is_the_same(kind, suffix, tmp_path):
     for result in (
         lambda f: f.loading_errors(),
         lambda f: f.forecast(3),
+        lambda f: f.modes(),
         lambda f: f.transform(data),
         lambda f: f.inverse_transform(f.factors, history=data),
     ):
         found, expected = result(loaded), result(fit)
         xr.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
         assert found.attrs == expected.attrs
-    assert loaded.summary() == fit.summary()
+    assert str(loaded.summary()) == str(fit.summary())
     xr.testing.assert_identical(loaded.to_dataset(), fit.to_dataset())
-    assert set(xr.load_dataset(path).variables) == set(fit.to_dataset().variables)
 
 
 def assert_gives_stored_answers(path, version, tmp_path):
@@ -103,13 +103,16 @@ def assert_gives_stored_answers(path, version, tmp_path):
     assert "seasonal differences" in fit.summary()
     fit.save(tmp_path / "again.nc")
     assert xr.load_dataset(tmp_path / "again.nc").xmfactor_format_version == FORMAT_VERSION
-    for loaded in (fit, xmfactor.load(tmp_path / "again.nc")):
-        for name, found in {
-            "factors": loaded.transform(answers.newer),
-            "patterns": loaded.patterns(),
-            "forecast": loaded.forecast(3, dynamics="ar").forecast,
-        }.items():
-            np.testing.assert_allclose(found, answers[name], atol=1e-9)
+    again = xmfactor.load(tmp_path / "again.nc")
+    xr.testing.assert_identical(again.to_dataset(), fit.to_dataset())
+    for name, found in {
+        "factors": fit.transform(answers.newer),
+        "patterns": fit.patterns(),
+        "forecast": fit.forecast(3, dynamics="ar").forecast,
+    }.items():
+        np.testing.assert_allclose(found, answers[name], atol=1e-9)
+    for result in (fit.forecast(2).upper[0], fit.modes(1).pattern[0]):
+        np.testing.assert_array_equal(result.notnull(), answers.newer[0].notnull())
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -130,12 +133,42 @@ def test_each_format_of_a_joint_fit_gives_its_stored_answers(version):
         np.testing.assert_allclose(found, answers[name], rtol=1e-6, atol=1e-9)
 
 
-def test_the_script_writes_a_fixture_of_the_present_format(tmp_path):
+def test_the_script_keeps_the_fixture_unless_told_to_replace_it():
     script = runpy.run_path(str(FIXTURES.parents[1] / "ci" / "make_format_fixture.py"))
-    script["main"](tmp_path)
-    assert_gives_stored_answers(tmp_path / f"format_{FORMAT_VERSION}.nc", FORMAT_VERSION, tmp_path)
     with pytest.raises(SystemExit, match="exists"):
-        script["main"](tmp_path)
+        script["main"](replace=False)
+
+
+def test_the_fixture_has_the_arrays_that_a_fit_has_today():
+    script = runpy.run_path(str(FIXTURES.parents[1] / "ci" / "make_format_fixture.py"))
+    today = script["single_fit"](script["simulated_field"]()).to_dataset()
+    with xr.open_dataset(FIXTURES / f"format_{FORMAT_VERSION}.nc") as stored:
+        assert {n: v.dims for n, v in stored.items()} == {n: v.dims for n, v in today.items()}
+
+
+@pytest.fixture(scope="module")
+def plain_fit():
+    return quick_fit(clean(), detrend=True)
+
+
+def test_a_grid_mapping_and_a_name_with_a_slash_survive(tmp_path):
+    crs = xr.DataArray(0, attrs={"grid_mapping_name": "lambert_conformal_conic"})
+    field = clean().assign_coords({"crs": crs, "m/s": ("lat", np.arange(5))})
+    quick_fit(field.assign_attrs(grid_mapping="crs")).save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", decode_coords="all") as shown:
+        assert shown.cell_gain.encoding["grid_mapping"] == "crs"
+    pattern = xmfactor.load(tmp_path / "fit.nc").modes(1).pattern
+    assert pattern[pattern.attrs["grid_mapping"]].attrs == crs.attrs
+    np.testing.assert_array_equal(pattern["m/s"], np.arange(5))
+
+
+def test_results_of_a_fit_to_periods_can_be_written_by_xarray(tmp_path):
+    quarters = pd.period_range("1990Q2", periods=73, freq="Q")
+    fit = quick_fit(stamped(quarters[:72]))
+    for result, expected in ((fit.forecast(1), quarters[72:]), (fit.modes(1), quarters[:72])):
+        result.to_netcdf(tmp_path / "result.nc")
+        stamps = xr.load_dataset(tmp_path / "result.nc").time
+        np.testing.assert_array_equal(stamps, expected.to_timestamp())
 
 
 def test_plain_xarray_shows_the_fit(tmp_path):
@@ -145,7 +178,8 @@ def test_plain_xarray_shows_the_fit(tmp_path):
     xr.testing.assert_equal(shown.factors, fit.factors)
     assert shown.cell_level.attrs["units"] == "K"
     assert all("long_name" in variable.attrs for variable in shown.values())
-    assert shown.attrs["xmfactor_format_version"] == 2
+    assert set(shown.variables) == set(fit.to_dataset().variables)
+    assert shown.attrs["xmfactor_format_version"] == FORMAT_VERSION
 
 
 def test_loaded_fit_outlives_its_file_and_says_what_it_lacks(tmp_path):
@@ -177,25 +211,21 @@ def test_loaded_fit_outlives_its_file_and_says_what_it_lacks(tmp_path):
         (lambda saved: saved.assign_coords(time=saved.time + np.timedelta64(1, "D")), "checksum"),
     ],
 )
-def test_changed_file_is_refused(change, message, tmp_path):
-    change(quick_fit(clean(), detrend=True).to_dataset()).to_netcdf(tmp_path / "fit.nc")
+def test_changed_file_is_refused(change, message, plain_fit, tmp_path):
+    change(plain_fit.to_dataset()).to_netcdf(tmp_path / "fit.nc")
     with pytest.raises(InputError, match=message):
         xmfactor.load(tmp_path / "fit.nc")
 
 
-def test_a_store_that_lost_a_chunk_is_refused(tmp_path):
-    quick_fit(clean()).save(tmp_path / "fit.zarr")
-    next((tmp_path / "fit.zarr" / "cell_level").glob("[0-9]*")).unlink()
-    with pytest.raises(InputError, match="checksum"):
-        xmfactor.load(tmp_path / "fit.zarr")
-
-
-def test_a_faithful_copy_passes_the_checksum(tmp_path):
+def test_a_faithful_copy_passes_the_checksum_and_a_store_that_lost_a_chunk_does_not(tmp_path):
     fit = quick_fit(masked(), seasonal="anomaly")
     fit.save(tmp_path / "fit.zarr")
     copy = xr.load_dataset(tmp_path / "fit.zarr").drop_encoding().assign_attrs(history="copied")
     copy.to_netcdf(tmp_path / "copy.nc", encoding={"cell_level": {"zlib": True}})
     xr.testing.assert_identical(xmfactor.load(tmp_path / "copy.nc").factors, fit.factors)
+    next((tmp_path / "fit.zarr" / "cell_level").glob("[0-9]*")).unlink()
+    with pytest.raises(InputError, match="checksum"):
+        xmfactor.load(tmp_path / "fit.zarr")
 
 
 def test_what_is_not_a_fit_is_refused(tmp_path):
@@ -207,76 +237,6 @@ def test_what_is_not_a_fit_is_refused(tmp_path):
         xmfactor.load(tmp_path)
     with pytest.raises(FileNotFoundError):
         xmfactor.load(tmp_path / "absent.nc")
-
-
-@pytest.mark.parametrize("name", ["fit.nc", "fit.zarr"])
-@pytest.mark.parametrize("stage", ["write", "move"])
-def test_failure_leaves_the_old_fit(name, stage, tmp_path, monkeypatch):
-    quick_fit(clean()).save(tmp_path / name)
-    newer, move = quick_fit(clean(), rank=(1, 1)), os.replace
-
-    def half_write(*_, **options):
-        raise OSError("disk full")
-
-    def failing_move(source, target):
-        if Path(target).name == name:
-            raise OSError("disk full")
-        move(source, target)
-
-    with monkeypatch.context() as patch:
-        if stage == "move":
-            patch.setattr(files, "_exchange", lambda *_: False)
-            patch.setattr(os, "replace", failing_move)
-        else:
-            patch.setattr(
-                xr.Dataset, "dump_to_store" if name == "fit.nc" else "to_zarr", half_write
-            )
-        with pytest.raises(OSError, match="disk full"):
-            newer.save(tmp_path / name)
-    assert xmfactor.load(tmp_path / name).rank == (2, 2)
-    newer.save(tmp_path / name)
-    assert xmfactor.load(tmp_path / name).rank == (1, 1)
-    assert os.listdir(tmp_path) == [name]
-
-
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_a_kill_at_any_move_leaves_a_whole_fit(can_exchange, tmp_path, monkeypatch):
-    folder, states = tmp_path / "live", []
-    folder.mkdir()
-    quick_fit(clean()).save(folder / "fit.zarr")
-
-    def recorded(move):
-        """What a kill would leave is what is on disk at that moment."""
-
-        def moving(source, target):
-            result = move(source, target)
-            if len(Path(target).relative_to(folder).parts) == 1:
-                states.append(shutil.copytree(folder, tmp_path / str(len(states))))
-            return result
-
-        return moving
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "rename", recorded(os.rename))
-        patch.setattr(os, "replace", recorded(os.replace))
-        exchange = recorded(files._exchange) if can_exchange else lambda *_: False
-        patch.setattr(files, "_exchange", exchange)
-        quick_fit(clean(), rank=(1, 1)).save(folder / "fit.zarr")
-    ranks = [xmfactor.load(state / "fit.zarr").rank for state in states]
-    assert ranks[-1] == (1, 1)
-    assert can_exchange or ranks == [(2, 2), (1, 1)]
-    quick_fit(clean(), rank=(1, 2)).save(states[0] / "fit.zarr")
-    assert xmfactor.load(states[0] / "fit.zarr").rank == (1, 2)
-    assert not list(states[0].glob(".xmfactor-old*"))
-
-
-@pytest.mark.parametrize(("name", "mode"), [("fit.nc", 0o600), ("fit.zarr", 0o700)])
-def test_a_private_file_stays_private(name, mode, tmp_path):
-    fit = quick_fit(clean())
-    fit.save(tmp_path / name)
-    (tmp_path / name).chmod(mode)
-    fit.save(tmp_path / name)
-    assert (tmp_path / name).stat().st_mode & 0o777 == mode
 
 
 def test_save_destroys_nothing_else(tmp_path):

@@ -8,6 +8,8 @@ from fixtures.fields import assert_same_fit, clean, curvilinear, quick_fit, stam
 
 import xmfactor
 from xmfactor import FitWarning, InputError
+from xmfactor.time.axis import TimeAxis
+from xmfactor.time.bounds import with_bounds
 
 DAY = pd.Timedelta(days=1)
 
@@ -39,9 +41,19 @@ EDGES = {
 
 
 @pytest.mark.parametrize("kind", EDGES)
-def test_bounds_decide_the_period_wherever_it_is_stamped(kind, tmp_path):
+def test_bounds_decide_the_period_wherever_it_is_stamped(kind):
     start, middle, end = (bounded(pd.Index(EDGES[kind]), place) for place in (0, 0.5, 1))
     xr.testing.assert_allclose(end.mfactor.climatology(), start.mfactor.climatology())
+    times = [with_bounds(data.tas, data, "time").time for data in (start, middle, end)]
+    axis, steps = TimeAxis.of(times[-1][:-9]), np.arange(len(end.time))
+    for time in (*times, end.time):
+        np.testing.assert_array_equal(axis.step_numbers_of(time), steps)
+    np.testing.assert_array_equal(axis.codec.labels(axis.numbers_at(steps)), end.time)
+    np.testing.assert_array_equal(axis.codec.labels(axis.edges_at(steps)[0]), start.time)
+
+
+def test_a_saved_fit_keeps_its_bounds(tmp_path):
+    start, middle, end = (bounded(EDGES["seasons"], place) for place in (0, 0.5, 1))
     options = {"seasonal": "anomaly", "detrend": True}
     expected = quick_fit(start.isel(time=slice(-9)), **options)
     fit = reloaded(quick_fit(end.isel(time=slice(-9)), **options), tmp_path)
@@ -150,16 +162,10 @@ PLACES = {
 
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", RESTARTING)
-def test_restarting_calendars_carry_on_into_a_leap_year(kind, place):
+def test_restarting_calendars_carry_on_into_a_leap_year(kind, place, check_axis):
     edges = pd.DatetimeIndex([*RESTARTING[kind], "2006"])
-    field, period = stamped(PLACES[place](edges[:-1], edges[1:])), len(edges) // 5
-    known = 3 * period - 2
-    fit = quick_fit(field[:known], seasonal="anomaly")
-    np.testing.assert_array_equal(fit.forecast(len(field) - known).time, field.time[known:])
-    np.testing.assert_allclose(fit.transform(field)[:known], fit.factors, atol=1e-9)
-    assert fit.forecast(1, history=field[:-1]).time == field.time[-1]
-    means = field.values.reshape(5, period, 5, 6).mean(0)
-    np.testing.assert_allclose(field[3:].mfactor.climatology()[3:], means[3:])
+    period = len(edges) // 5
+    check_axis(PLACES[place](edges[:-1], edges[1:]), 3 * period - 2, period=period)
 
 
 def test_composites_with_gaps_and_scattered_stamps():
@@ -182,9 +188,8 @@ def test_composites_that_lost_their_leap_day_still_restart():
 
 
 @pytest.mark.parametrize("freq", ["BME", "BMS", "BQE"])
-def test_months_stamped_on_a_working_day_keep_to_one(freq):
-    times = pd.date_range("2001", periods=80, freq=freq)
-    np.testing.assert_array_equal(quick_fit(stamped(times[:50])).forecast(30).time, times[50:])
+def test_months_stamped_on_a_working_day_keep_to_one(freq, check_axis):
+    check_axis(pd.date_range("2001", periods=80, freq=freq), 50)
 
 
 def test_weeks_with_a_moved_day_do_not_restart():
@@ -193,12 +198,14 @@ def test_weeks_with_a_moved_day_do_not_restart():
     np.testing.assert_array_equal(quick_fit(stamped(moved[:90])).forecast(40).time, weeks[90:])
 
 
-@pytest.mark.parametrize(
-    "week", ["Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu", "Mon Tue Wed Thu Fri Sat"]
-)
-def test_the_first_working_day_follows_the_last(week, tmp_path):
-    days = pd.bdate_range("2021-01-04", periods=120, freq="C", weekmask=week)
-    field, count = stamped(days), len(week.split())
+@pytest.mark.parametrize("week", ["Sun Mon Tue Wed Thu", "Mon Tue Wed Thu Fri Sat"])
+def test_the_first_working_day_follows_the_last(week, check_axis):
+    check_axis(pd.bdate_range("2021-01-04", periods=120, freq="C", weekmask=week), 100)
+
+
+def test_business_days_with_holidays(tmp_path):
+    days, count = pd.bdate_range("2021-01-04", periods=120), 5
+    field = stamped(days)
     holidays = [10, 37, 38]
     kept = field[:100].drop_isel(time=holidays)
     fit = reloaded(quick_fit(kept, seasonal="anomaly", period=count), tmp_path)
@@ -242,11 +249,14 @@ def test_business_days_are_differenced_by_weeks_and_keep_their_fixed_holidays():
         ("YS", lambda t: f"{t.year}/{(t.year + 1) % 100:02d}"),
     ],
 )
-def test_labels_of_statistical_agencies(freq, label):
+def test_labels_of_statistical_agencies(freq, label, check_axis):
     times = pd.date_range("2004", periods=63, freq=freq)
-    labelled = stamped([label(time) for time in times[:60]]).sortby("time")
-    ahead, expected = (quick_fit(form).forecast(3) for form in (labelled, stamped(times[:60])))
-    xr.testing.assert_allclose(ahead, expected)
+    check_axis([label(time) for time in times], 60, expected=times)
+
+
+def test_labels_are_put_in_the_order_of_time_not_of_the_alphabet():
+    labelled = stamped(clean().indexes["time"].strftime("%B %Y")).sortby("time")
+    assert_same_fit(quick_fit(labelled), quick_fit(clean()))
 
 
 @pytest.mark.parametrize("freq", ["h", "D", "MS"])
@@ -286,7 +296,8 @@ def test_dates_beside_the_index_give_the_order_and_the_gaps(dates, tmp_path):
     field = stamped(pd.date_range("2005", periods=120, freq="3h")).drop_isel(time=[50, 51, 52])
     data = as_wrf(field.roll(time=40, roll_coords=True), dates)
     options = {"seasonal": "anomaly", "weights": "coslat"}
-    fit, expected = reloaded(quick_fit(data, **options), tmp_path), quick_fit(field, **options)
+    fit, expected = quick_fit(data, **options), quick_fit(field, **options)
+    fit = reloaded(fit, tmp_path) if dates in ("undecoded", "numbered") else fit
     np.testing.assert_allclose(fit.transform(data), expected.factors, atol=1e-9)
     np.testing.assert_allclose(fit.transform(data.isel(Time=[40])), expected.factors[:1], atol=1e-9)
     np.testing.assert_allclose(
@@ -367,8 +378,12 @@ def test_stacked_factors_go_back():
     ids=str,
 )
 @pytest.mark.parametrize("dtype", ["uint16", float])
-def test_ages_run_towards_the_present(attrs, dtype, tmp_path):
-    ages = (720 - 10 * np.arange(72)).astype(dtype)
+def test_ages_are_known_by_their_attributes(attrs, dtype, check_axis):
+    check_axis((720 - 10 * np.arange(72)).astype(dtype), 60, attrs)
+
+
+def test_ages_run_towards_the_present(tmp_path):
+    ages, attrs = (720 - 10 * np.arange(72)).astype("uint16"), {"units": "cal yr BP"}
     core, forwards = stamped(ages, attrs), quick_fit(stamped(np.arange(72)))
     fit = reloaded(quick_fit(core.sortby("time")), tmp_path)
     assert fit.forecast(2).time.values.tolist() == [0, -10]

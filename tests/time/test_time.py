@@ -41,14 +41,6 @@ def pentads():
     return pd.DatetimeIndex([d.replace(year=y) for y in range(2001, 2006) for d in common_year])
 
 
-def assert_next_stamps(times, attrs=None, ahead=14, **options):
-    """A forecast from all but the last stamps must carry those stamps."""
-    field = stamped(times, attrs)
-    fit = quick_fit(field[:-ahead], **options)
-    assert list(fit.forecast(ahead).indexes["time"]) == list(field.indexes["time"][-ahead:])
-    return field, fit
-
-
 MONTHLY = {
     **{
         f"{calendar} {place}": (months_in(calendar, place), None)
@@ -72,29 +64,28 @@ MONTHLY = {
 }
 
 
+@pytest.mark.parametrize("kind", MONTHLY)
+def test_monthly_stamps_of_every_kind(kind, check_axis):
+    times, attrs = MONTHLY[kind]
+    check_axis(times, 72, attrs, period=12)
+
+
 @pytest.fixture(scope="module")
 def by_month():
-    return [quick_fit(clean(86)[:72], seasonal=option) for option in ("anomaly", "difference")]
+    return quick_fit(clean(86)[:72], seasonal="difference")
 
 
-@pytest.mark.parametrize("kind", MONTHLY)
-def test_monthly_stamps_of_every_kind(kind, by_month):
-    field, fit = assert_next_stamps(*MONTHLY[kind], seasonal="anomaly")
-    assert_same_fit(fit, by_month[0])
-    np.testing.assert_allclose(field.mfactor.climatology()[0], field[::12].mean("time"))
-
-
-@pytest.mark.parametrize(
-    "kind", [k for k in MONTHLY if not k.endswith(("start", "15th", "end")) and "yyyy" not in k]
-)
+@pytest.mark.parametrize("kind", ["year 1", "seconds", "periods", "east of Greenwich", "cdo"])
 def test_saved_differences_keep_their_kind_of_stamp(kind, by_month, tmp_path):
     field = stamped(*MONTHLY[kind])
-    differenced = quick_fit(field[:72], seasonal="difference")
-    assert_same_fit(differenced, by_month[1])
-    differenced.save(tmp_path / "fit.nc")
+    quick_fit(field[:72], seasonal="difference").save(tmp_path / "fit.nc")
     loaded = xmfactor.load(tmp_path / "fit.nc")
-    xr.testing.assert_allclose(loaded.transform(field[72:]), differenced.transform(field)[60:])
-    xr.testing.assert_identical(loaded.forecast(2), differenced.forecast(2))
+    np.testing.assert_allclose(loaded.transform(field[72:]), by_month.transform(clean(86)[72:]))
+    np.testing.assert_allclose(field.mfactor.climatology()[0], field[::12].mean("time"))
+    # Results have the starts of periods, as no file can hold the periods themselves.
+    expected = MONTHS if kind == "periods" else field.indexes["time"]
+    following = loaded.forecast(14, dynamics="ar").indexes["time"]
+    assert (list(following), following.dtype.kind) == (list(expected[72:]), expected.dtype.kind)
 
 
 @pytest.mark.parametrize(
@@ -107,10 +98,8 @@ def test_saved_differences_keep_their_kind_of_stamp(kind, by_month, tmp_path):
         MONTHS.date,
     ],
 )
-def test_text_and_python_dates_forecast_onto_datetimes(labels, by_month):
-    fit = quick_fit(stamped(labels)[71::-1], seasonal="anomaly")
-    assert_same_fit(fit, by_month[0])
-    assert list(fit.forecast(14).indexes["time"]) == list(MONTHS[72:])
+def test_text_and_python_dates_go_on_as_datetimes(labels, check_axis):
+    check_axis(labels, 72, expected=MONTHS, period=12)
 
 
 @pytest.mark.parametrize(
@@ -140,9 +129,8 @@ def test_text_and_python_dates_forecast_onto_datetimes(labels, by_month):
     ],
     ids=lambda times: f"{times[1]}",
 )
-def test_every_spacing_has_no_gaps_and_carries_on(times):
-    field, fit = assert_next_stamps(times)
-    assert_same_fit(fit, quick_fit(field[:-14].drop_vars("time")))
+def test_every_spacing_has_no_gaps_and_carries_on(times, check_axis):
+    check_axis(times, len(times) - 14)
 
 
 def test_forecast_beyond_the_last_year_of_nanoseconds():
