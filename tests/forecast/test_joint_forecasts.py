@@ -1,4 +1,4 @@
-"""Forecasts, ensembles and backtests of a joint fit."""
+"""Forecasts and ensembles of a joint fit."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,9 @@ import xarray as xr
 from fixtures.coupled import QUICK, coupled, layered
 from fixtures.planted import red
 
-import xmfactor
-from xmfactor import FitWarning, InputError, combine
+from xmfactor import FitWarning, combine
 
 BOTH = ["sst", "slp"]
-SCORED = {**QUICK, "baselines": "ar1", "start": 300}
 
 
 @pytest.fixture(scope="module")
@@ -18,28 +16,17 @@ def joint():
     return coupled().mfactor.fit(BOTH, **QUICK)
 
 
-def test_the_ocean_improves_the_forecast_of_the_air():
-    data = coupled(500)
-    together = data.mfactor.backtest(2, var=BOTH, **SCORED)["slp"]
-    alone = data.slp.mfactor.backtest(2, **SCORED)
-    gain = together.skill - alone.skill
-    assert (gain.sel(model="iterative") > 0.02).all()
-    np.testing.assert_allclose(gain.sel(model="ar1"), 0, atol=1e-12)
-    np.testing.assert_allclose(together.coverage.sel(model="iterative"), 0.9, atol=0.05)
-
-
-@pytest.mark.parametrize(("dynamics", "seasonal"), [("auto", "anomaly"), ("var", "difference")])
-def test_a_backtest_makes_the_forecasts_that_the_past_alone_gives(dynamics, seasonal):
-    data = coupled(120)
-    data["slp"][112] = np.nan
-    options = {**QUICK, "seasonal": seasonal}
-    kept = data.mfactor.backtest(
-        2, var=BOTH, start=110, dynamics=dynamics, keep_forecasts=True, baselines=[], **options
-    )
-    joint = data.isel(time=slice(110)).mfactor.fit(BOTH, **options)
-    ahead = joint.forecast(2, history=data.isel(time=slice(115)), dynamics=dynamics)
-    for name in BOTH:
-        np.testing.assert_allclose(kept[name].forecast[0, 5], ahead[name].forecast, atol=1e-7)
+def test_a_variable_is_forecast_from_another_that_leads_it():
+    rng = np.random.default_rng(0)
+    ocean = red(rng, 201, 0.5, 1, 1) + 0.1 * rng.standard_normal((201, 3, 4))
+    fields = {"ocean": ocean[1:], "air": ocean[:-1] + 0.1 * rng.standard_normal((200, 3, 4))}
+    fits = {
+        name: xr.DataArray(values, dims=("time", "row", "col")).mfactor.fit(rank=(1, 1))
+        for name, values in fields.items()
+    }
+    together, alone = combine(fits).forecast(1)["air"], fits["air"].forecast(1)
+    assert ((together.upper - together.lower) / (alone.upper - alone.lower)).max() < 0.5
+    assert abs(together.forecast.mean() - ocean[-1].mean()) < 0.2
 
 
 @pytest.mark.parametrize("dynamics", ["auto", "ar", "var", "mar"])
@@ -114,20 +101,3 @@ def test_a_faint_layer_is_forecast_as_a_strong_one_is():
     xr.testing.assert_allclose(
         first.forecast(2)["hgt"].upper, second.forecast(2)["hgt"].upper * scale
     )
-
-
-def test_a_backtest_of_layers_keeps_their_dimension():
-    result = layered().mfactor.backtest(2, layer_dim="level", refit_every=20, **QUICK)
-    assert result["hgt"].skill_map.dims == ("model", "step", "level", "lat", "lon")
-    with pytest.raises(InputError, match="backtest of layers"):
-        xmfactor.plot.backtest(result)
-    assert xmfactor.plot.skill_map(result.sel(level=500)).axes
-    pytest.importorskip("matplotlib.pyplot").close("all")
-
-
-def test_a_backtest_passes_robust_to_its_fits():
-    sst = coupled(120).sst
-    options = {"baselines": [], "start": 110, "keep_forecasts": True}
-    plain = sst.mfactor.backtest(1, robust=False, **options).forecast[0, 0]
-    np.testing.assert_allclose(plain, sst[:110].mfactor.fit(robust=False).forecast(1).forecast)
-    assert not np.allclose(plain, sst.mfactor.backtest(1, **options).forecast[0, 0])

@@ -134,13 +134,9 @@ def test_intervals_widen_when_the_record_ends_livelier_than_it_began(dynamics):
         rng.standard_normal((900, 2, 2)) * np.where(np.arange(900) < 400, 1, 2.5)[:, None, None]
     )
     data = reference.labelled(lfilter([1], [1, -0.6], shocks, axis=0))
-    result = data.mfactor.backtest(2, start=600, rank=(2, 2), dynamics=dynamics, baselines=[])
-    assert_allclose(result.coverage, 0.9, atol=0.04)
-
-
-def test_the_interval_of_an_index_covers(data):
-    result = data.mfactor.backtest([1, 4], start=120, rank=(2, 2), region={}, baselines=[])
-    assert_allclose(result.coverage, 0.9, atol=0.06)
+    result = data.mfactor.fit(rank=(2, 2)).forecast(1, dynamics=dynamics)
+    # The whole record's shocks have a standard deviation of 2.0.
+    assert float((result.upper - result.lower).mean()) / 3.29 == pytest.approx(2.5, abs=0.25)
 
 
 @pytest.mark.parametrize(

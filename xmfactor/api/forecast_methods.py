@@ -2,21 +2,39 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import xarray as xr
 
+from xmfactor.api.base import Fit
 from xmfactor.api.holder import Holder
 from xmfactor.errors import check_choice
 from xmfactor.forecast.dynamics import KINDS, Kind
+from xmfactor.forecast.issue import ensembles, forecasts, issue
 from xmfactor.forecast.joint import JointForecaster
-from xmfactor.forecast.results import Bounds, Result, ensembles, forecasts, issue
+from xmfactor.forecast.results import Bounds
 from xmfactor.model.area import Area
 from xmfactor.model.source import Source
 from xmfactor.prepare.labels import Frame
 from xmfactor.storage.conventions import conforming
 
 
-class ForecastMethods(Holder):
+class TrainedForecasters(Fit):
+    """Keeps the model of each kind of dynamics, so that a fit trains it once."""
+
+    @cached_property
+    def _forecasters(self) -> dict[Kind, JointForecaster]:
+        return {}
+
+    def _forecaster(self, kind: Kind) -> JointForecaster:
+        check_choice("dynamics", kind, KINDS)
+        if kind not in self._forecasters:
+            self._forecasters[kind] = JointForecaster(self.joint, kind)
+        return self._forecasters[kind]
+
+
+class ForecastMethods(Holder, TrainedForecasters):
     def forecast(
         self,
         steps: int,
@@ -64,9 +82,10 @@ class ForecastMethods(Holder):
             >>> dict(equator.forecast.sizes)
             {'time': 3}
         """
-        call, name = f"forecast({steps}", self.joint.variables[0].name
-        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
-        (dataset,) = forecasts(self.joint, results, {name: region}, level, terciles)
+        newer = None if history is None else [Source.like(history, self.state, timed=True)]
+        forecaster, call = self._forecaster(dynamics), f"forecast({steps}"
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, [bounds])
+        (dataset,) = forecasts(self.joint, results, [region], level, terciles)
         return described(dataset, self.state.frame)
 
     def ensemble(
@@ -84,7 +103,8 @@ class ForecastMethods(Holder):
         """Possible futures of the whole field along ``sample``, coherent in space and time.
 
         Their mean is ``forecast`` and their quantiles are its intervals, to sampling error, so
-        any index or probability can be taken from them.
+        any index or probability can be taken from them. A comparison turns the NaN of a masked
+        cell into False, so take a chance as ``(runs > 1).where(runs.notnull()).mean("sample")``.
 
         Args:
             steps: How many steps ahead.
@@ -99,28 +119,10 @@ class ForecastMethods(Holder):
         Returns:
             The fields in the input's units, NaN in masked cells. Above 128 MiB they are lazy.
         """
-        call = f"ensemble({steps}, {members}"
-        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
-        return ensembles(self._forecaster(dynamics), results, members, random_state)[0]
-
-    def _forecaster(self, kind: Kind) -> JointForecaster:
-        check_choice("dynamics", kind, KINDS)
-        return self._cached(("forecaster", kind), lambda: JointForecaster(self.joint, kind))
-
-    def _issue(
-        self,
-        call: str,
-        steps: int,
-        history: xr.Dataset | xr.DataArray | None,
-        dynamics: Kind,
-        anomaly: bool,
-        bounds: Bounds,
-        window: int,
-    ) -> list[Result]:
         newer = None if history is None else [Source.like(history, self.state, timed=True)]
-        limits = {self.joint.variables[0].name: bounds}
-        forecaster = self._forecaster(dynamics)
-        return issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
+        forecaster, call = self._forecaster(dynamics), f"ensemble({steps}, {members}"
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, [bounds])
+        return ensembles(forecaster, results, members, random_state)[0]
 
 
 def described(forecast: xr.Dataset, frame: Frame) -> xr.Dataset:

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.forecast_methods import described
+from xmfactor.api.forecast_methods import TrainedForecasters, described
 from xmfactor.api.joint_parts import JointHolder, by_variable, check_variables, tree
-from xmfactor.errors import check_choice
-from xmfactor.forecast.dynamics import KINDS, Kind
-from xmfactor.forecast.joint import JointForecaster
-from xmfactor.forecast.results import Bounds, Result, ensembles, forecasts, issue
+from xmfactor.forecast.dynamics import Kind
+from xmfactor.forecast.issue import ensembles, forecasts, issue
+from xmfactor.forecast.results import Bounds
 from xmfactor.model.area import Area
 from xmfactor.model.joint_data import JointData, sources_in
 
 
-class JointForecasts(JointHolder):
+class JointForecasts(JointHolder, TrainedForecasters):
     def forecast(
         self,
         steps: int,
@@ -53,9 +51,15 @@ class JointForecasts(JointHolder):
         Returns:
             A tree with a child for each variable, which is like a ``FactorFit``'s forecast.
         """
-        regions = regions_by_name(region, [each.name for each in self.joint.variables])
-        call = f"forecast({steps}"
-        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
+        names = [each.name for each in self.joint.variables]
+        regions = list(map(regions_by_name(region, names).get, names))
+        newer = None if history is None else sources_in(history, self.joint)
+        forecaster, call, limits = (
+            self._forecaster(dynamics),
+            f"forecast({steps}",
+            self._each(bounds),
+        )
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
         datasets = forecasts(self.joint, results, regions, level, terciles)
         datasets = list(map(described, datasets, (part.state.frame for part in self.joint.parts)))
         return self._tree(datasets, "Forecast", results[0].labels.call)
@@ -89,41 +93,23 @@ class JointForecasts(JointHolder):
         Returns:
             A tree with a child for each variable, whose ``forecast`` runs along ``sample``.
         """
-        call = f"ensemble({steps}, {members}"
-        results = self._issue(call, steps, history, dynamics, anomaly, bounds, window)
-        arrays = ensembles(self._forecaster(dynamics), results, members, random_state)
+        newer = None if history is None else sources_in(history, self.joint)
+        forecaster, call = self._forecaster(dynamics), f"ensemble({steps}, {members}"
+        limits = self._each(bounds)
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
+        arrays = ensembles(forecaster, results, members, random_state)
         datasets = [
             array.to_dataset(name=part.state.frame.own("forecast"))
             for array, part in zip(arrays, self.joint.parts, strict=True)
         ]
         return self._tree(datasets, "Ensemble forecast", results[0].labels.call)
 
-    @cached_property
-    def _forecasters(self) -> dict[Kind, JointForecaster]:
-        return {}
-
-    def _forecaster(self, kind: Kind) -> JointForecaster:
-        check_choice("dynamics", kind, KINDS)
-        if kind not in self._forecasters:
-            self._forecasters[kind] = JointForecaster(self.joint, kind)
-        return self._forecasters[kind]
-
-    def _issue(
-        self,
-        call: str,
-        steps: int,
-        history: JointData | None,
-        dynamics: Kind,
-        anomaly: bool,
-        bounds: Bounds | Mapping[str, Bounds],
-        window: int,
-    ) -> list[Result]:
-        names = [each.name for each in self.joint.variables]
-        limits = bounds if isinstance(bounds, Mapping) else dict.fromkeys(names, bounds)
-        check_variables("bounds", limits, names)
-        newer = None if history is None else sources_in(history, self.joint)
-        forecaster = self._forecaster(dynamics)
-        return issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
+    def _each(self, bounds: Bounds | Mapping[str, Bounds]) -> list[Bounds]:
+        """The bounds of each part."""
+        if not isinstance(bounds, Mapping):
+            return [bounds] * len(self.joint.parts)
+        check_variables("bounds", bounds, [each.name for each in self.joint.variables])
+        return [bounds.get(part.variable.name) for part in self.joint.parts]
 
     def _tree(self, results: list[xr.Dataset], kind: str, call: str) -> xr.DataTree:
         history = f"xmfactor: {self.joint.history}.{call}"

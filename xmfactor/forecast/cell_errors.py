@@ -17,12 +17,9 @@ from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
 
-_WHITE_FIELDS = 64
-"""A fit of format 1 keeps no sample of its fields. So many of white noise stand in for them."""
-
 
 class Spread(NamedTuple):
-    """Of the error of each target, along the first axis, in the input's units."""
+    """The standard deviation, in the input's units, and the skewness of each target's error."""
 
     deviation: Array
     skew: Array
@@ -37,59 +34,42 @@ class Draws(NamedTuple):
     """``(step, component, sampled field)``: the correlations of those two kinds, if any."""
 
 
-def count_sources(model: ErrorModel) -> int:
-    """How many standard normal values make the errors of one whole field."""
-    fields = model.state.arrays.get("bank_position", range(_WHITE_FIELDS))
-    return model.components.count + len(fields)
-
-
 def tile_sizes(model: ErrorModel, depth: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The heights and widths of tiles in which the sources, and ``depth`` more maps, are small."""
     n_rows, n_cols = model.state.frame.shape[2:]
-    cells = regions.REGION_BYTES // (16 * (count_sources(model) + depth))
+    cells = regions.REGION_BYTES // (16 * (model.n_sources + depth))
     return regions.even(n_rows, cells // n_cols), regions.even(n_cols, cells)
 
 
 def tiles(model: ErrorModel, depth: int) -> list[Cells]:
+    """The tiles of ``tile_sizes``, which cover the grid."""
     rows, cols = map(regions.slices, tile_sizes(model, depth))
     return list(product(rows, cols))
 
 
-def combined_variance(
-    horizon: Horizon, loads: Array, responses: Array, leads: Array | None = None
-) -> Array:
-    """The variance of each target's error, which is a weighted sum of the errors of steps.
+def _spread(forecast: Forecast, horizon: Horizon, loads: Array, skews: Array) -> Spread:
+    """The spread of each target's error, which is a weighted sum of the errors of steps.
+
+    A sum has its terms' mean skewness times their mean correlation with it. That is right to
+    first order in the skewness, if those correlations are alike.
 
     Args:
+        forecast: That of the single steps.
         horizon: The steps and their weights.
         loads: ``(step, source, ...)``: each step's error for one unit of each independent source.
-        responses: ``(lag, source)``: the weights of each source's moving average over the leads.
-        leads: Those of the steps. By default they are counted from the horizon's origin.
-
-    Returns:
-        ``(target, ...)``
+        skews: ``(step, ...)``: the skewness of each step's error.
     """
-    leads = horizon.step_numbers - horizon.origin if leads is None else leads
+    responses, leads = forecast.error_model.responses_of(loads.shape[1]), forecast.leads
     first, second, weights = horizon.pairs
     apart = leads[second] - leads[first]
     covariances = np.empty((len(apart), *loads.shape[2:]))
     for lag in np.unique(apart):
         early, late = first[apart == lag], second[apart == lag]
-        correlations = lead_correlations(np.asarray(responses), leads[early], lag)
+        correlations = lead_correlations(responses, leads[early], lag)
         covariances[apart == lag] = np.einsum(
             "ps,ps...,ps...->p...", correlations, loads[as_index(early)], loads[as_index(late)]
         )
-    return np.maximum(weighted_sums(weights, covariances), 0)
-
-
-def _spread(forecast: Forecast, horizon: Horizon, loads: Array, skews: Array) -> Spread:
-    """From each step's ``loads``, as ``(step, source, ...)``, and its skewness.
-
-    A sum has its terms' mean skewness times their mean correlation with it. That is right to
-    first order in the skewness, if those correlations are alike.
-    """
-    responses = forecast.error_model.responses_of(loads.shape[1])
-    deviation = np.sqrt(combined_variance(horizon, loads, responses, forecast.leads))
+    deviation = np.sqrt(np.maximum(weighted_sums(weights, covariances), 0))
     sizes = _lengths(loads)
     total = horizon.combine(sizes)
     total[total == 0] = 1
@@ -102,7 +82,7 @@ def _lengths(loads: Array) -> Array:
 
 
 class CellErrors:
-    """Of single cells: those of two slices, or of two arrays that list rows and columns."""
+    """The errors of single cells, given by two slices or by two arrays of rows and columns."""
 
     def __init__(self, model: ErrorModel, cells: tuple[Any, Any]) -> None:
         arrays = model.state.arrays
@@ -111,12 +91,9 @@ class CellErrors:
         climate = model.remainder[cells] + np.tensordot(model.variances, self.patterns**2, 1)
         self._climate = np.sqrt(np.where(climate > 0, climate, np.inf))
         # By part of the year: from weighted anomalies to the input's units, and the skewness.
-        self.sizes = arrays["cell_inverse_gain"][cells][None]
-        self._skews = np.zeros(self.sizes.shape)
-        if "season_spread" in arrays:
-            ratio = arrays["anomaly_deviation"][cells] / self._climate
-            self.sizes = self.sizes * ratio * arrays["season_spread"][:, *cells]
-            self._skews = arrays["season_skew"][:, *cells] * BYTE_UNIT
+        ratio = arrays["anomaly_deviation"][cells] / self._climate
+        self.sizes = arrays["cell_inverse_gain"][cells] * ratio * arrays["season_spread"][:, *cells]
+        self._skews = arrays["season_skew"][:, *cells] * BYTE_UNIT
 
     def loads(self, forecast: Forecast, volatility: Array | float) -> tuple[Array, Array]:
         """Each step's error for one unit of each source, in the input's units, and its skewness.
@@ -137,6 +114,7 @@ class CellErrors:
         return loads, skews
 
     def spread(self, forecast: Forecast, horizon: Horizon) -> Spread:
+        """The size and the skewness of the errors, each as ``(target, ...)``."""
         return _spread(forecast, horizon, *self.loads(forecast, forecast.volatility))
 
     def samples(self, forecast: Forecast, draws: Draws) -> Array:
@@ -156,24 +134,17 @@ class CellErrors:
 
     def remainder_fields(self) -> Array:
         """``(field, row, column)``: real fields less their components, of length 1 in each cell."""
-        state, cells = self._model.state, self._cells
-        arrays = state.arrays
-        if "bank_anomaly" in arrays:
-            steps = np.unravel_index(arrays["bank_position"], arrays["factors"].shape[:2])
-            fields = arrays["bank_anomaly"][:, *cells] * arrays["anomaly_deviation"][cells]
-            fields *= BYTE_UNIT
-            series = self._model.components.at(steps, arrays["factors"][steps])
-            fields -= np.tensordot(series, self.patterns, 1)
-        else:
-            shape, rows = (_WHITE_FIELDS, state.frame.shape[3]), range(state.frame.shape[2])
-            noise = [np.random.default_rng(row).standard_normal(shape) for row in rows[cells[0]]]
-            fields = np.stack(noise, axis=1)[:, :, cells[1]]
+        arrays, cells = self._model.state.arrays, self._cells
+        steps = np.unravel_index(arrays["bank_position"], arrays["factors"].shape[:2])
+        fields = arrays["bank_anomaly"][:, *cells] * arrays["anomaly_deviation"][cells] * BYTE_UNIT
+        series = self._model.components.at(steps, arrays["factors"][steps])
+        fields -= np.tensordot(series, self.patterns, 1)
         length = np.sqrt(np.sum(fields**2, axis=0))
         return np.asarray(fields / np.where(length > 0, length, 1))
 
 
 class IndexErrors:
-    """Of the sum of the cells times ``weights``. Its skewness follows the rule of ``_spread``."""
+    """The errors of the sum of the cells times ``weights``, with skewness as in ``_spread``."""
 
     def __init__(self, model: ErrorModel, weights: Array) -> None:
         self._model, self._weights = model, weights
@@ -196,7 +167,7 @@ class IndexErrors:
         The skewness is that at the usual volatility, so that it can be kept.
         """
         model, steps, count = self._model, len(forecast.leads), self._model.components.count
-        patterns, loads = np.zeros((steps, count)), np.zeros((steps, count_sources(model)))
+        patterns, loads = np.zeros((steps, count)), np.zeros((steps, model.n_sources))
         sizes, skews = np.zeros((2, steps))
         for cells in tiles(model, steps * (count + 1)):
             if not (weights := self._weights[cells]).any():

@@ -23,8 +23,8 @@ from xmfactor.time.cycle import Cycle
 Dynamics: TypeAlias = SeasonalVar | Autoregression
 
 N_PREDICTORS = len(DECAYS) + 3
-"""Of a cell's anomaly. In order: the dynamics' forecast, the cell's running means, the mean of
-its neighbourhood, and its own AR(1)."""
+"""How many predictors a cell's anomaly has. In order: the dynamics' forecast, the cell's running
+means, the mean of its neighbourhood, and its own AR(1)."""
 
 _LEADS = (*range(1, 13), 15, 18, 24, 36, 48)
 _FOLDS = 5
@@ -68,10 +68,8 @@ class SampledCells(NamedTuple):
 
     @classmethod
     def of(cls, state: FitState, known: Array, unit: float) -> SampledCells:
-        """At the ``(member, time)`` that are ``known``. A fit of format 1 has no cells."""
+        """At the ``(member, time)`` that are ``known``."""
         arrays, factors = state.arrays, state.arrays["factors"][known]
-        if "sample_series" not in arrays:
-            return cls((np.empty(0, int),) * 2, *np.empty((3, len(factors), 0)))
         packed = arrays["sample_series"].swapaxes(0, 1)[:, known]
         scale = arrays["sample_scale"][:, None] * SHORT_UNIT / unit
         own, around = np.where(packed == GAP, np.nan, packed * scale)

@@ -89,27 +89,20 @@ class Autoregression:
 
     @classmethod
     def fit(cls, series: Array, lags: Lags, kind: Kind, rank: Rank) -> Autoregression:
-        """Fit to ``(step, flattened factor)``. Any choice is made on held-out blocks of time.
-
-        ``"auto"``, the best of all the kinds, serves the fits that were saved in format 1.
-        """
+        """Fit the model ``kind`` to ``(step, flattened factor)``. Only "ar" may be explosive."""
+        name = "AR(1) per factor"
+        estimator: _Estimator = _own_ar
         if not series.size:
-            return cls("no factors", _own_ar, True, np.empty((0, 0)))
-        series = series / (np.sqrt(np.mean(series**2)) or 1.0)
-        models: dict[str, tuple[Kind, _Estimator]] = {
-            "AR(1) per factor": ("ar", _own_ar),
-            "one AR(1) for all factors": ("auto", _shared_ar),
-            "matrix AR(1)": ("mar", partial(_matrix_ar, rank)),
-        }
-        chosen = {name: model for name, (own, model) in models.items() if kind in ("auto", own)}
-        if kind in ("auto", "var"):
-            loss = _held_out_loss(series, lags)
+            return cls("no factors", estimator, True, np.empty((0, 0)))
+        if kind == "mar":
+            name, estimator = "matrix AR(1)", partial(_matrix_ar, rank)
+        elif kind == "var":
+            loss = _held_out_loss(series / (np.sqrt(np.mean(series**2)) or 1.0), lags)
             ranked = sorted(_vector_models(series.shape[1], lags), key=loss)
             # Held-out errors are too noisy to single one out, so the best third are averaged.
             best = ranked[: len(ranked) // 3]
-            chosen[f"VAR({max(each.order for each in best)}) with shrinkage"] = partial(_mean, best)
-            chosen = dict([min(chosen.items(), key=lambda item: loss(item[1]))])
-        ((name, estimator),) = chosen.items()
+            name = f"VAR({max(each.order for each in best)}) with shrinkage"
+            estimator = partial(_mean, best)
         return cls(name, estimator, kind == "ar", np.empty((0, 0))).refit(series, lags)
 
     def refit(self, series: Array, lags: Lags, train: Array | None = None) -> Autoregression:
@@ -151,7 +144,7 @@ def _run(slopes: Array, past: Array, steps: int, limit: float) -> Array:
 
 
 def _held_out_loss(series: Array, lags: Lags) -> Callable[[_Estimator], float]:
-    """What gives an estimator's squared error, summed over held-out blocks and the first leads."""
+    """A function that sums an estimator's squared error on held-out blocks, at the first leads."""
     past, (present, before) = _lagged(series, lags), lags.pairs(1)
     following = np.full(len(series) + 1, -1)
     following[before] = present
@@ -177,10 +170,6 @@ def _held_out_loss(series: Array, lags: Lags) -> Callable[[_Estimator], float]:
 
 def _own_ar(sums: _Sums) -> Array:
     return np.diag(sums.own)
-
-
-def _shared_ar(sums: _Sums) -> Array:
-    return np.eye(len(sums.own)) * sums.shared
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from xmfactor.numerics.types import Array
 from xmfactor.time.cycle import Cycle
 
 _SCALE_LIMITS = (0.1, 10.0)
-"""On held-out over expected variance, which is all rounding where the factors leave nothing."""
+"""Limits on held-out over expected variance. Where the factors leave nothing, both are rounding."""
 _VOLATILITY_DECAY = 0.99
-"""Tuned. Per step, of the weights in a component's recent variance."""
+"""Tuned. In a component's recent variance, each step has this much of the next one's weight."""
 _USUAL_VALUES = 10.0
 """Tuned. A component's usual variance counts as much as this many independent recent values."""
 
@@ -82,21 +82,16 @@ class ErrorModel:
         lags = np.arange(min(2 * leads[-1], LONGEST_MEMORY))
         responses = at_leads(held_out.responses, leads, lags + 1, 0)
         responses[0] = 1
-        if (cells := arrays.get("sample_position")) is not None:
-            growth = 1 - memory.flat[cells] ** (2 * leads[:, None])
-            expected = remainder.flat[cells] / unit**2 * growth * ~np.isnan(held_out.remainders)
-            found = np.nansum(held_out.remainders, axis=1)
-            scales = np.clip((found + 1e-30) / (expected.sum(axis=1) + 1e-30), *_SCALE_LIMITS)
-        else:
-            # A fit of format 1 has no cells to test on, so their AR(1) is taken on trust.
-            scales = np.full(len(leads), _cost_of_the_mean(state, len(series)))
-            slope = np.sum(remainder * arrays["residual_persistence"]) / (remainder.sum() or 1)
-            responses[:, -1] = slope**lags
+        cells = arrays["sample_position"]
+        growth = 1 - memory.flat[cells] ** (2 * leads[:, None])
+        expected = remainder.flat[cells] / unit**2 * growth * ~np.isnan(held_out.remainders)
+        found = np.nansum(held_out.remainders, axis=1)
+        scales = np.clip((found + 1e-30) / (expected.sum(axis=1) + 1e-30), *_SCALE_LIMITS)
         square = np.minimum(ar1(series, components.lags) ** 2, 1)
         return cls(
             state,
             components,
-            Cycle.of(state.time_plan) if "season_spread" in arrays else Cycle(),
+            Cycle.of(state.time_plan),
             leads,
             _roots(held_out.covariances * unit**2, series.T @ series / len(series)),
             remainder,
@@ -106,6 +101,11 @@ class ErrorModel:
             np.mean(series**2, axis=0),
             (1 - square) / (1 + square),
         )
+
+    @property
+    def n_sources(self) -> int:
+        """How many standard normal values make the errors of one whole field."""
+        return self.components.count + len(self.state.arrays["bank_position"])
 
     def roots_at(self, leads: Array) -> Array:
         """``(lead, component, component)``: u times these is the error in the components."""
@@ -142,13 +142,6 @@ def _remainder_variance(state: FitState, components: PrincipalComponents) -> Arr
     rows, cols = state.loadings
     variance = rows**2 @ np.mean(lesser**2, axis=0) @ cols.T**2
     return variance + state.arrays["residual_deviation"] ** 2
-
-
-def _cost_of_the_mean(state: FitState, n_steps: int) -> float:
-    """The variance of later anomalies over that of training ones, which made their own means."""
-    time_plan = state.time_plan
-    means = (Cycle.of(time_plan).n_parts if time_plan.seasons else 1) + time_plan.detrend
-    return (n_steps + means) / max(n_steps - means, 1)
 
 
 def _roots(covariances: Array, climate: Array) -> Array:

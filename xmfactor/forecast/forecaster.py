@@ -34,11 +34,10 @@ class Forecast:
         step_numbers: The steps that it covers.
         leads: How far each lies beyond the last step that held data.
         factors: ``(member, step, row factor, column factor)``: the dynamics' share.
-        maps: ``(member, map, row, column)``: what the cells know at the origin.
+        maps: ``(member, map, row, column)``: the running means of each cell's anomaly at the
+            origin, of which the first is its last value, and then its neighbourhood's mean.
+            The named dynamics use none.
         weights: ``(step, map + 1)``: for each map, and then for the AR(1) of the first.
-        persistence: ``(row, column)``: the coefficient of that AR(1).
-        limit: ``(member, row, column)``: the largest size that an anomaly may have. It is None
-            for the named dynamics, whose forecasts are neither limited nor scaled to the season.
         volatility: A factor on the error of each component.
     """
 
@@ -47,10 +46,8 @@ class Forecast:
     step_numbers: Array
     leads: Array
     factors: Array
-    maps: Array
+    maps: Array | None
     weights: Array
-    persistence: Array
-    limit: Array | None
     volatility: Array
 
     @property
@@ -59,31 +56,32 @@ class Forecast:
         return int(self.step_numbers[0] - self.leads[0])
 
     def anomalies(self, cells: Cells = EVERYWHERE) -> Array:
-        """``(member, step, row, column)``, in the precision of the maps."""
-        state, maps = self.error_model.state, self.maps[:, :, *cells]
-        weights = self.weights.astype(maps.dtype)
-        values = common(state.loadings, self.factors.astype(maps.dtype), cells)
-        values += (weights[:, :-1] @ maps.reshape(*maps.shape[:2], -1)).reshape(values.shape)
-        slopes = self.persistence[cells].astype(maps.dtype)
-        for step in np.flatnonzero(weights[:, -1]):
-            values[:, step] += weights[step, -1] * decay(slopes, self.leads[step]) * maps[:, 0]
-        if self.limit is not None:
-            self._scale_to_season(values, cells)
-            np.clip(values, -self.limit[:, None, *cells], self.limit[:, None, *cells], out=values)
+        """``(member, step, row, column)``, in the precision of the factors."""
+        state = self.error_model.state
+        values = common(state.loadings, self.factors, cells)
+        if self.maps is not None:
+            self._add_cell_predictors(values, self.maps[:, :, *cells], cells)
         if (reliability := state.arrays.get("trend_reliability", 1)) < 1:
             values += (1 - reliability) * self._without_trend(cells)
         return values
 
-    def _scale_to_season(self, values: Array, cells: Cells) -> None:
-        """Shrink, in place, the anomalies of a season that varies less than the origin's.
-
-        A wet season's anomaly is thus carried into the dry season in units of each one's standard
-        deviation. None is enlarged: a dry season's anomalies are too small to say much.
-        """
-        cycle, spread = self.error_model.cycle, self.error_model.state.arrays["season_spread"]
-        at_origin = spread[cycle.part(np.array(self.origin))][cells]
+    def _add_cell_predictors(self, values: Array, maps: Array, cells: Cells) -> None:
+        """Complete the default forecast in place, from the dynamics' share in ``values``."""
+        arrays, cycle = self.error_model.state.arrays, self.error_model.cycle
+        weights = self.weights.astype(maps.dtype)
+        values += (weights[:, :-1] @ maps.reshape(*maps.shape[:2], -1)).reshape(values.shape)
+        slopes = arrays["anomaly_persistence"][cells].astype(maps.dtype)
+        for step in np.flatnonzero(weights[:, -1]):
+            values[:, step] += weights[step, -1] * decay(slopes, self.leads[step]) * maps[:, 0]
+        # A wet season's anomaly passes into the dry season in units of each one's standard
+        # deviation. None is enlarged, as a dry season's anomalies are too small to say much.
+        spread = arrays["season_spread"][:, *cells]
+        at_origin = spread[cycle.part(np.array(self.origin))]
         for step, part in enumerate(cycle.part(self.step_numbers)):
-            values[:, step] *= np.minimum(spread[part][cells] / at_origin, 1)
+            values[:, step] *= np.minimum(spread[part] / at_origin, 1)
+        # A cell that hardly varies, as under ice, must not take on the anomalies around it.
+        size = np.add(arrays["anomaly_deviation"][cells], abs(maps[:, :1]), dtype=maps.dtype)
+        np.clip(values, -_REACH * size, _REACH * size, out=values)
 
     def _without_trend(self, cells: Cells) -> Array:
         """What would be added to the anomalies if the fitted trend were mere chance.
@@ -112,14 +110,13 @@ class Forecaster:
 
     The default forecasts the factors' leading components by a ``SeasonalVar``, and combines that
     with each cell's own past and its neighbours. A named kind is an ``Autoregression`` of the
-    factors alone. For a fit of format 1, ``"auto"`` is one too, plus an AR(1) of each residual.
+    factors alone.
 
     Attributes:
         dynamics: The model of the series, which works in ``unit``.
         modelled: Those series.
         unit: The size of the anomalies.
-        weights: ``(tested lead, predictor)``, for the default.
-        carries_residual: Whether anything but the factors is forecast.
+        weights: ``(tested lead, predictor)``.
         error_model: The fit, and what is known of the errors.
     """
 
@@ -127,7 +124,6 @@ class Forecaster:
     modelled: PrincipalComponents
     unit: float
     weights: Array
-    carries_residual: bool
     error_model: ErrorModel
 
     @classmethod
@@ -135,7 +131,7 @@ class Forecaster:
         """``components`` are the fit's own, or those of a joint fit that it is a part of."""
         unit, modelled = float(state.arrays["anomaly_deviation"].max()), components
         dynamics: Dynamics
-        if kind == "auto" and "sample_series" in state.arrays:
+        if kind == "auto":
             cycle, weights = Cycle.of(state.time_plan), None
             dynamics = SeasonalVar.fit(components.series / unit, components.lags, cycle)
         else:
@@ -146,7 +142,7 @@ class Forecaster:
             dynamics = Autoregression.fit(modelled.series, modelled.lags, kind, rank)
         held_out = cross_validate(state, dynamics, modelled, components, unit, weights)
         error_model = ErrorModel.of(state, components, held_out, unit, kind == "auto")
-        return cls(dynamics, modelled, unit, held_out.weights, kind == "auto", error_model)
+        return cls(dynamics, modelled, unit, held_out.weights, error_model)
 
     def forecast(
         self, initial: InitialCondition, step_numbers: Array, series: Array | None = None
@@ -157,33 +153,17 @@ class Forecaster:
         a part of a joint fit, whose own factors do not give them.
         """
         model, leads = self.error_model, step_numbers - initial.step_number
-        state, arrays = model.state, model.state.arrays
         recent = self.modelled.of_factors(initial.factors) if series is None else series
         path = self.dynamics.forecast(recent / self.unit, initial.step_number, int(leads[-1]))
         factors = self.modelled.factors(path[:, leads - 1] * self.unit)
+        weights, maps = at_leads(self.weights, model.leads, leads, 0), None
         if isinstance(self.dynamics, SeasonalVar):
-            weights = at_leads(self.weights, model.leads, leads, 0)
-            factors, weights = factors * weights[:, :1, None], weights[:, 1:]
-            maps, persistence = _cell_predictors(state, initial), arrays["anomaly_persistence"]
-            # A cell that hardly varies, as under ice, must not take on the anomalies around it.
-            limit = _REACH * np.add(arrays["anomaly_deviation"], abs(maps[:, 0]), dtype=maps.dtype)
-        else:
-            weights = np.tile([0.0, self.carries_residual], (len(leads), 1))
-            maps, persistence, limit = initial.residual_means[:, :1], model.memory, None
+            factors, maps = factors * weights[:, :1, None], _cell_predictors(model.state, initial)
         if self.modelled is not model.components:
             recent = model.components.of_factors(initial.factors)
-        return Forecast(
-            model,
-            self.dynamics.name,
-            step_numbers,
-            leads,
-            factors,
-            maps,
-            weights,
-            persistence,
-            limit,
-            model.volatility(recent),
-        )
+        name, volatility = self.dynamics.name, model.volatility(recent)
+        factors = factors.astype(initial.residual_means.dtype)
+        return Forecast(model, name, step_numbers, leads, factors, maps, weights[:, 1:], volatility)
 
 
 def _cell_predictors(state: FitState, initial: InitialCondition) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmfactor.forecast.cell_errors import Draws, count_sources
+from xmfactor.forecast.cell_errors import Draws
 from xmfactor.forecast.components import PrincipalComponents, leading_axes
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.error_model import moving_averages, shock_correlations
@@ -23,7 +23,7 @@ from xmfactor.passes.memory import require_memory
 _MEMORY_POWER = 0.5
 """Tuned. A part's component counts by its lag-1 autocorrelation to this power."""
 _Source = tuple[str, int, int]
-"""What names a random source, so that parts can share it."""
+"""The name of a random source, by which parts share it: its kind, a member and a number."""
 
 
 class JointForecaster:
@@ -159,9 +159,7 @@ class JointForecaster:
         part, model = self.joint.parts[index], forecast.error_model
         owner = "joint series" if model.components.joint else f"series of {part.name}"
         names = [(owner, 0, n) for n in range(model.components.count)]
-        if (sampled := part.state.arrays.get("bank_position")) is None:
-            left = count_sources(model) - len(names)
-            return names + [(f"white noise of {part.name}", 0, n) for n in range(left)]
+        sampled = part.state.arrays["bank_position"]
         members, steps = np.unravel_index(sampled, part.state.known.shape)
         numbers = part.state.time_plan.step_numbers[steps] + self.joint.offsets[index]
         return names + [("step", int(m), int(t)) for m, t in zip(members, numbers, strict=True)]

@@ -58,8 +58,7 @@ class InitialCondition:
         initial = blank.advanced(step_numbers[:count], arrays["factors"][:, :count])
         if count < len(step_numbers):
             return initial
-        slower = arrays.get("residual_means", blank.residual_means[:, 1:])
-        means = np.hstack([arrays["last_residual"][:, None], slower])
+        means = np.hstack([arrays["last_residual"][:, None], arrays["residual_means"]])
         return replace(initial, residual_means=means)
 
     @property

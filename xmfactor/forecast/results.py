@@ -3,32 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xmfactor.cells.climatology import Cells
-from xmfactor.errors import InputError, InputTypeError, check_count, check_level, naming, warn
 from xmfactor.forecast.cell_errors import CellErrors, Draws, IndexErrors, Spread, tile_sizes, tiles
 from xmfactor.forecast.forecaster import Forecast
-from xmfactor.forecast.horizon import Horizon, check_steps, check_window, future_step_numbers
-from xmfactor.forecast.joint import JointForecaster
+from xmfactor.forecast.horizon import Horizon
 from xmfactor.forecast.labels import ForecastLabels
-from xmfactor.forecast.origin import Origin
-from xmfactor.model.area import Area, describe, holding_region, index_weights
+from xmfactor.model.area import Area, describe, index_weights
 from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
-from xmfactor.model.joint import Joint, Part, Variable
-from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
-from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy, regions
 from xmfactor.passes.regions import Region, Values
@@ -183,189 +175,3 @@ def _block(make: Callable[[Cells, slice], Array], members: int, region: Region) 
     """One chunk, whose first axis runs over the members of each sample or variable in turn."""
     part = slice(region.members.start // members, region.members.stop // members)
     return make(region.cells, part).swapaxes(1, 2).reshape(region.shape)
-
-
-def issue(
-    forecaster: JointForecaster,
-    training: Sequence[Source | None],
-    history: Sequence[Source] | None,
-    call: str,
-    steps: int,
-    window: int,
-    anomaly: bool,
-    bounds: Mapping[str, Bounds],
-) -> list[Result]:
-    """Check a forecast's arguments, and make it for each part. All start after the latest step.
-
-    Args:
-        forecaster: The fit's.
-        training: Each part's training data, where it is still at hand.
-        history: Each part's newer data, if any.
-        call: How the call began, for the ``history`` attribute.
-        steps: How many steps ahead.
-        window: How many steps each value is the mean of.
-        anomaly: Whether to take off the normal.
-        bounds: By the name of the variable.
-    """
-    joint, window, origins, limits = forecaster.joint, check_window(window), [], []
-    for index, part in enumerate(joint.parts):
-        with _named(joint, part):
-            steps = check_steps(steps, part.state.frame.shape[1])
-            _check_anomaly(anomaly, part.state)
-            limits.append(_check_bounds(bounds.get(part.variable.name)))
-            origins.append(
-                Origin.of(part.state, window, training[index], history and history[index])
-            )
-    last = max(own.step_number + offset for own, offset in zip(origins, joint.offsets, strict=True))
-    factors = [(own.initial.step_numbers, own.initial.factors) for own in origins]
-    call += f", dynamics={forecaster.kind!r}" + ", anomaly=True" * bool(anomaly)
-    call += f", window={window}" * (window > 1)
-    results = []
-    for index, (part, origin) in enumerate(zip(joint.parts, origins, strict=True)):
-        with _named(joint, part):
-            start = last - joint.offsets[index]
-            horizon = _horizon(part.state, origin, start, steps, window)
-            observed = _observed(origin, horizon)
-        forecast = forecaster.forecast(index, origin.initial, horizon.step_numbers, factors)
-        text = call + f", bounds={limits[index]}" * (bounds.get(part.variable.name) is not None)
-        labels = ForecastLabels(
-            part.state, origin.frame, start, horizon.windows, forecast.dynamics, f"{text})", anomaly
-        )
-        usable = horizon.complete[:, None] & _current_members(origin)
-        results.append(Result(forecast, horizon, observed, usable, limits[index], anomaly, labels))
-    _warn_of_lone_parts(forecaster, results)
-    return results
-
-
-def forecasts(
-    joint: Joint,
-    results: Sequence[Result],
-    regions: Mapping[str, Area | None],
-    level: float,
-    terciles: bool,
-) -> list[xr.Dataset]:
-    """Each part's fields, or its index if ``regions`` has one for its variable."""
-    level, each, datasets = check_level("level", level), iter(results), []
-    _check_flag("terciles", terciles)
-    for variable in joint.variables:
-        region = regions.get(variable.name)
-        with _named(joint, variable):
-            for present in holding_region(variable.states, region):
-                result = next(each)
-                if region is None:
-                    datasets.append(result.fields(level, terciles))
-                else:
-                    _warn_of_independent_cells(result.state)
-                    datasets.append(result.index(region, present, level, terciles))
-    return datasets
-
-
-def ensembles(
-    forecaster: JointForecaster, results: Sequence[Result], members: int, random_state: Any
-) -> list[xr.DataArray]:
-    """Each part's fields in ``members`` possible futures."""
-    if not (random_state is None or isinstance(random_state, np.random.Generator)):
-        check_count("random_state", random_state, 0)
-    members, rng = check_count("members", members), np.random.default_rng(random_state)
-    draws = forecaster.draws([result.forecast for result in results], members, rng)
-    for result in results:
-        _warn_of_independent_cells(result.state)
-    return list(map(Result.ensemble, results, draws))
-
-
-def _named(joint: Joint, subject: Part | Variable) -> AbstractContextManager[None]:
-    """Errors say which part they are about, if there are several."""
-    return naming(subject.name) if len(joint.parts) > 1 else nullcontext()
-
-
-def _horizon(state: FitState, origin: Origin, start: int, steps: int, window: int) -> Horizon:
-    """The ``steps`` steps after ``start``. Empty steps at the end of the data are forecast too."""
-    time_plan, last, observed = state.time_plan, origin.initial.step_number, None
-    if time_plan.pairs and origin.observed:
-        # Differences start from the data's last period, whose gaps are filled.
-        last, observed = origin.step_number, origin.observed.step_numbers
-    targets = future_step_numbers(time_plan, start, observed, steps)
-    horizon = Horizon.of(time_plan, last, targets, window, observed)
-    if not horizon.complete.any():
-        raise InputError(
-            f"Every mean of window={window} steps would reach into a season that the record "
-            "skips. Give a shorter window, or more steps."
-        )
-    return horizon
-
-
-def _observed(origin: Origin, horizon: Horizon) -> Array:
-    """``(known step, member, row, column)``. A step that is missing from the data is NaN."""
-    if not len(horizon.known):
-        return np.empty(0)
-    if origin.observed is None or horizon.known[0] < origin.observed.step_numbers[0]:
-        raise InputError(
-            f"The first means of window={horizon.windows.shape[1]} steps include the last "
-            f"{horizon.origin - horizon.known[0] + 1} steps of the data, and fewer are at hand. "
-            "Pass data with at least that many as history=."
-        )
-    found = locate(horizon.known, origin.observed.step_numbers)
-    values = origin.observed.values.swapaxes(0, 1)[found].astype(float, copy=False)
-    values[found < 0] = np.nan
-    return values
-
-
-def _current_members(origin: Origin) -> Array:
-    """Which members hold data at the last step that any does. The others cannot be forecast."""
-    current = ~np.isnan(origin.initial.factors[:, -1]).any(axis=(1, 2))
-    if current.all() or not current.any():
-        return np.ones(len(current), bool)
-    warn(
-        f"{np.sum(~current)} of the {len(current)} members have no data at the last step, so their "
-        "forecasts are NaN. To forecast such a member from its own end, pass it alone as history=."
-    )
-    return np.asarray(current)
-
-
-def _warn_of_lone_parts(forecaster: JointForecaster, results: Sequence[Result]) -> None:
-    pairs = zip(forecaster.joint.parts, results, strict=True)
-    ahead = [p.variable.name for p, own in pairs if not own.forecast.error_model.components.joint]
-    if ahead and forecaster.links_parts:
-        warn(
-            f"Not every part has data at the last step of {', '.join(dict.fromkeys(ahead))}, "
-            "so that is forecast from its own past alone, and its samples are independent of "
-            "the others'. To use them all, give a history= that ends at one step."
-        )
-
-
-def _warn_of_independent_cells(state: FitState) -> None:
-    if "bank_anomaly" not in state.arrays:
-        warn(
-            "This fit was saved before fits kept how their residuals vary together, so those are "
-            "taken as independent, and the spread of an area mean is too small. Refit it."
-        )
-
-
-def _check_bounds(bounds: object) -> tuple[float, float]:
-    """The least and the greatest value that a forecast may take."""
-    if bounds is None:
-        return -np.inf, np.inf
-    pair = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
-    if len(pair) != 2 or not all(end is None or isinstance(end, Real) for end in pair):
-        raise InputTypeError(
-            f"bounds must be (least, greatest), such as (0, None) or (0, 100), not {bounds!r}."
-        )
-    low = -np.inf if pair[0] is None else float(pair[0])
-    high = np.inf if pair[1] is None else float(pair[1])
-    if not low < high:
-        raise InputError(f"bounds={bounds!r} must give the least value first, and then a greater.")
-    return low, high
-
-
-def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
-
-
-def _check_anomaly(anomaly: object, state: FitState) -> None:
-    _check_flag("anomaly", anomaly)
-    if anomaly and state.time_plan.pairs:
-        raise InputError(
-            "A fit of seasonal differences has no climatology, so its forecasts have no "
-            "anomalies. Fit with seasonal='anomaly', or leave anomaly= out."
-        )

@@ -180,8 +180,6 @@ def _deviations(state: FitState, cells: tuple[Any, Any]) -> Pair:
             "A fit of seasonal differences has no climatology, and so no terciles. Fit with "
             "seasonal='anomaly'."
         )
-    if "season_spread" not in arrays:
-        raise InputError("This fit was saved before fits kept what terciles need. Refit it.")
     ratios = arrays["season_spread"][:, *cells]
     no_trend = np.zeros(ratios.shape[1:])
     if "base_deviation" in arrays:

@@ -28,7 +28,7 @@ from xmfactor.time.axis import TimeAxis
 from xmfactor.time.bounds import EDGES
 
 _MODES = 12
-"""Tuned on the cases that the manual marks. Six did worse, and twenty no better."""
+"""How many modes are predictors. Tuned: six did worse, and twenty no better."""
 _USUAL_LENGTH = 3
 """The months over which the modes are forecast, where the target does not name its season."""
 
