@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError, check_count, check_level, naming, warn
-from xmfactor.estimate.options import check_flag
 from xmfactor.forecast.horizon import Horizon, check_steps, check_window, future_step_numbers
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.labels import ForecastLabels
@@ -85,7 +84,7 @@ def forecasts(
 ) -> list[xr.Dataset]:
     """Each part's fields, or its area mean. ``regions`` has one or None for each variable."""
     level, each, datasets = check_level("level", level), iter(results), []
-    check_flag("terciles", terciles)
+    _check_flag("terciles", terciles)
     for variable, region in zip(joint.variables, regions, strict=True):
         with _named(joint, variable):
             for present in holding_region(variable.states, region):
@@ -200,8 +199,13 @@ def _check_bounds(bounds: object) -> tuple[float, float]:
     return low, high
 
 
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
+
+
 def _check_anomaly(anomaly: object, state: FitState) -> None:
-    check_flag("anomaly", anomaly)
+    _check_flag("anomaly", anomaly)
     if anomaly and state.time_plan.pairs:
         raise InputError(
             "A fit of seasonal differences has no climatology, so its forecasts have no "

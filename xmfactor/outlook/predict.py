@@ -216,7 +216,7 @@ def _dataset(
 
     hindcast, chances, rpss = regression.hindcasts()
     correlation = _spearman(hindcast, regression.target)
-    bound, own = f"bound of the {regression.level:.0%} interval", frame.attrs
+    bound, own = f"bound of the {100 * regression.level:.10g}% interval", frame.attrs
     variables = {
         "forecast": variable(outlook.forecast, (), "outlook", **own),
         "lower": variable(outlook.interval[0], (), f"lower {bound}", **own),
