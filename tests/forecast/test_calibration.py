@@ -68,10 +68,8 @@ def test_a_var_of_more_factors_than_steps_stays_modest():
 
 def test_joint_samples_share_the_weather_that_no_factor_holds():
     weather = red(6, (200, 8, 8), 0)
-    fits = {
-        "a": fitted(weather),
-        "b": fitted(0.8 * weather + 0.6 * red(7, (200, 8, 8), 0), rank=(1, 1)),
-    }
+    later = reference.labelled(0.8 * weather + 0.6 * red(7, (200, 8, 8), 0))[5:]
+    fits = {"a": fitted(weather), "b": later.mfactor.fit(**QUICK | {"rank": (1, 1)})}
     runs = xmfactor.combine(fits).ensemble(1, 400)
     found = xr.corr(runs["a"].forecast, runs["b"].forecast, "sample").mean()
     assert found == pytest.approx(0.8, abs=0.08)
