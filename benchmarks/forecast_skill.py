@@ -2,7 +2,7 @@
 
     python benchmarks/forecast_skill.py FOLDER [skill] [nino] [coverage]
 
-FOLDER holds the grids/, panels/ and records/ that the contributors' page lists. "nino" needs
+FOLDER holds the real records that the contributors' page lists. "nino" needs
 the package xro. Fits are to the first 70% with seasonal="anomaly", unless they say otherwise.
 """
 
@@ -11,6 +11,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ import xmfactor
 STEPS = [1, 3, 6]
 NINO_34 = {"lat": slice(-5, 5), "lon": slice(190, 240)}
 SEASONAL = {"hydrogen differences": "difference", "Fama-French returns": None}
+FIRST_YEARS = 1950, 1965, 1980
 XRO_TRAINING, XRO_STEPS = 331, [6, 9, 12]
 
 
@@ -50,22 +52,22 @@ def row(values: Any, digits: int = 3) -> str:
 
 
 def skill(folder: Path) -> None:
-    print("\n| record | tuned on | xmfactor | better of AR(1) and LIM | seasonal LIM | coverage |")
-    gains = []
+    print("\n| record | xmfactor | better of AR(1) and LIM | seasonal LIM | coverage |")
+    means = []
     for name, tuned, data in records(folder):
         result = data.mfactor.backtest(
             STEPS, seasonal=SEASONAL.get(name, "anomaly"), progress=False
         )
         ours = result.sel(model="iterative")
-        rival = result.skill.sel(model=["ar1", "lim"]).max("model")
-        gains.append((ours.skill - rival).values)
-        cells = [row(ours.skill), row(rival), row(result.skill.sel(model="seasonal_lim"))]
+        simple = result.skill.sel(model=["ar1", "lim"]).max("model")
+        scores = ours.skill, simple, result.skill.sel(model="seasonal_lim")
+        means.append(np.mean(scores, axis=1))
         print(
-            f"| {name}, {' x '.join(map(str, data.shape))} | {'yes' if tuned else 'no'} |",
-            f"{' | '.join(cells)} | {row(100 * ours.coverage, 0)} |",
+            f"| {name}{' †' * tuned}, {' x '.join(map(str, data.shape))} |",
+            f"{' | '.join(map(row, scores))} | {row(100 * ours.coverage, 0)} |",
+            flush=True,
         )
-    print(f"mean gain over the first five {np.mean(gains[:5]):.4f}")
-    print(f"least gain over the first nine {np.min(gains[:9]):.4f}")
+    print(f"mean of each column of skill: {row(np.mean(means, axis=0), 4)}")
 
 
 def nino(folder: Path) -> None:
@@ -86,9 +88,7 @@ def nino(folder: Path) -> None:
     panel = indices.to_array("index").expand_dims("column")
     for options in (
         {"standardize": True, "seasonal": "anomaly"},
-        {"standardize": True},
         {"seasonal": "anomaly"},
-        {"seasonal": "anomaly", "rank": (10, 1)},
     ):
         result = panel.mfactor.backtest(
             XRO_STEPS,
@@ -117,55 +117,14 @@ def coverage(folder: Path) -> None:
             ours, plain = result.sel(model="iterative"), result.sel(model="climatology")
             scores = row(100 * ours.coverage, 0), row(ours.crps), row(plain.crps)
             print(f"| {name}, {label} | {' | '.join(scores)} |")
-        ensemble_agreement(name, data)
-    print("\n| coverage in the cells that vary | step | by month |")
-    by_month("rainfall", xr.load_dataset(folder / "grids/gpcp_australia.nc").precip, (0, None))
-    by_month("sea ice", xr.load_dataset(folder / "records/bering_sea_ice.nc").siconc, (0, 1))
-
-
-def ensemble_agreement(name: str, data: xr.DataArray, members: int = 100) -> None:
-    """The ensemble's range over the interval's, and its CRPS over that of the training years."""
-    start = int(0.7 * len(data))
-    fit, widths, scores = data[:start].mfactor.fit(seasonal="anomaly"), [], []
-    for origin in np.arange(start, len(data) - 5)[:: (len(data) - start) // 40 | 1]:
-        steps, history = np.subtract(STEPS, 1), data[:origin]
-        runs = fit.ensemble(6, members, history=history, random_state=origin).values[:, steps]
-        forecast = fit.forecast(6, history=history).isel(time=steps)
-        low, high = np.quantile(runs, [0.05, 0.95], axis=0, method="median_unbiased")
-        widths.append(np.nanmean((high - low) / (forecast.upper - forecast.lower), axis=(1, 2)))
-        for own, target in zip(runs.swapaxes(0, 1), origin + steps, strict=True):
-            years = data.values[target % 12 : start : 12]
-            scores.append([crps(each, data.values[target]) for each in (own, years)])
-    ours, plain = np.reshape(scores, (-1, len(STEPS), 2)).mean(axis=0).T
-    print(f"| {name}, ensemble | {row(np.mean(widths, 0), 2)} of the width |", end=" ")
-    print(f"{row(ours)} | {row(plain)} |")
-
-
-def crps(runs: np.ndarray, actual: np.ndarray) -> float:
-    """The fair score, which does not favour the larger ensemble."""
-    count = len(runs)
-    signs = (2 * np.arange(count) - count + 1) / (count * (count - 1))
-    return float(
-        np.nanmean(np.abs(runs - actual).mean(0) - np.tensordot(signs, np.sort(runs, 0), 1))
-    )
-
-
-def by_month(name: str, data: xr.DataArray, bounds: tuple[float, float | None]) -> None:
-    start, time = int(0.7 * len(data)), data.dims[0]
-    fit, months = data[:start].mfactor.fit(seasonal="anomaly"), data[time].dt.month.values
-    inside: dict[tuple[int, int], list[float]] = {}
-    for origin in range(start, len(data)):
-        forecast = fit.forecast(6, history=data[:origin], bounds=bounds)
-        for step in (step for step in STEPS if origin + step <= len(data)):
-            target, low, high = origin + step - 1, forecast.lower, forecast.upper
-            past = data.values[:start][months[:start] == months[target]]
-            varies = past.std(axis=0) > 0.01 * np.nanmean(past.std(axis=0))
-            actual = data.values[target]
-            covered = (low.values[step - 1] <= actual) & (actual <= high.values[step - 1])
-            inside.setdefault((step, months[target]), []).append(covered[varies].mean())
-    for step in STEPS:
-        shares = [100 * np.mean(inside[step, month]) for month in np.unique(months)]
-        print(f"| {name} | {step} | {row(shares, 0)} |")
+    sst = xr.load_dataset(folder / "outlooks/ersst_v5_global.nc").sst.sel(lat=slice(-30, 30))
+    kaplan, shares = xr.load_dataset(folder / "grids/kaplan_pacific.nc").ssta, []
+    for (name, data), year in product({"ERSST": sst, "Kaplan SST": kaplan}.items(), FIRST_YEARS):
+        years = data.sel(time=slice(str(year), str(year + 34)))
+        options = {"seasonal": "anomaly", "region": NINO_34, "baselines": [], "progress": False}
+        shares.append(100 * years.mfactor.backtest(STEPS, start=240, **options).coverage[0])
+        print(f"| {name}, Niño 3.4, fitted to the 20 years from {year} | {row(shares[-1], 0)} |")
+    print(f"mean of those: {row(np.mean(shares, axis=0), 0)}")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
 """Seasonal outlooks on real records.
 
-    python benchmarks/outlooks.py FOLDER [rain] [plume] [terciles]
+    python benchmarks/outlooks.py FOLDER [rain] [terciles]
 
 FOLDER holds the outlooks/ and records/ that the contributors' page lists. "rain" scores
-``predict`` beside canonical correlation analysis, "plume" sets hindcasts of Niño 3.4 beside the
-forecasts that IRI collected in real time, and "terciles" checks a fit's tercile edges.
+``predict`` beside canonical correlation analysis, and "terciles" checks a fit's tercile edges.
 """
 
 from __future__ import annotations
@@ -21,17 +20,16 @@ from scipy import special
 import xmfactor
 from xmfactor.model import base_period
 
-NINO_34 = {"lat": slice(-5, 5), "lon": slice(190, 240)}
 # Name, file, the last month known, and the season's first month where the record is monthly.
-# The settings of predict were chosen on the cases with a star.
+# The settings of predict were chosen on the cases with a dagger.
 RAIN = [
-    ("Lesotho OND*", "outlooks/lesotho_ond_rain", 9, None),
+    ("Lesotho OND †", "outlooks/lesotho_ond_rain", 9, None),
     ("South Asia OND", "outlooks/south_asia_ond_rain", 9, None),
-    ("East Africa ND*", "outlooks/chirps_east_africa_nd", 10, None),
+    ("East Africa ND †", "outlooks/chirps_east_africa_nd", 10, None),
     ("Australia JJA", "outlooks/awap_australia_rain", 5, 6),
-    ("Australia SON*", "outlooks/awap_australia_rain", 8, 9),
+    ("Australia SON †", "outlooks/awap_australia_rain", 8, 9),
     ("Australia DJF", "outlooks/awap_australia_rain", 11, 12),
-    ("US DJF*", "records/us_division_precip", 10, 12),
+    ("US DJF †", "records/us_division_precip", 10, 12),
     ("US JFM", "records/us_division_precip", 11, 1),
 ]
 
@@ -138,29 +136,11 @@ def rain_table(folder: Path) -> None:
         pairs.append([tried[2][0].ravel(), outcome.ravel()])
         print(table_row(name, rows[-1], 3), flush=True)
     print(table_row("mean", np.mean(rows, axis=0), 3))
-    print(table_row("mean without a star", np.mean(rows[1::2], axis=0), 3))
+    print(table_row("mean without a dagger", np.mean(rows[1::2], axis=0), 3))
     chance, happened = np.hstack(pairs)
     for low in (0.1, 0.2, 0.3, 0.4, 0.5, 0.6):
         share = happened[(low <= chance) & (chance < low + 0.1)].mean()
         print(f"Given a chance of {low:.0%} to {low + 0.1:.0%}, {share:.0%} happened.")
-
-
-def plume_table(folder: Path) -> None:
-    """A January forecast knows December, and its first season is January to March."""
-    sst, plume = tropical_sst(folder), xr.load_dataset(folder / "outlooks/iri_enso_plume.nc")
-    plume = plume.sel(time=slice(None, "2021-01"))
-    fit = sst.sel(time=slice(None, "2003")).mfactor.fit(seasonal="anomaly", weights="coslat")
-    ours = []
-    for issued in plume.time.values:
-        history = sst.sel(time=sst.time < issued)
-        index = fit.forecast(11, history=history, region=NINO_34, anomaly=True, window=3)
-        ours.append(index.forecast.values[2:])
-    plume["xmfactor"] = plume.observed.dims, ours
-    seasons = plume.sel(lead=[1, 4, 7, 9])
-    print(f"{plume.time.size} starts")
-    print("| correlation at season | 1 | 4 | 7 | 9 |\n|---|---|---|---|---|")
-    for name in ("xmfactor", "statistical", "dynamical"):
-        print(table_row(name, xr.corr(seasons[name], seasons.observed, "time").values, 2))
 
 
 def tercile_table(folder: Path) -> None:
@@ -189,6 +169,6 @@ def table_row(name: str, values: object, digits: int) -> str:
 
 
 if __name__ == "__main__":
-    TABLES = {"rain": rain_table, "plume": plume_table, "terciles": tercile_table}
+    TABLES = {"rain": rain_table, "terciles": tercile_table}
     for table in sys.argv[2:] or TABLES:
         TABLES[table](Path(sys.argv[1]))

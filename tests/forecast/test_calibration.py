@@ -68,10 +68,11 @@ def test_a_var_of_more_factors_than_steps_stays_modest():
 
 def test_joint_samples_share_the_weather_that_no_factor_holds():
     weather = red(6, (200, 8, 8), 0)
-    later = reference.labelled(0.8 * weather + 0.6 * red(7, (200, 8, 8), 0))[5:]
+    later = reference.labelled(0.8 * weather + 0.6 * red(7, (200, 8, 8), 0))[65:]
+    later["time"] = later.time + np.timedelta64(14, "D")
     fits = {"a": fitted(weather), "b": later.mfactor.fit(**QUICK | {"rank": (1, 1)})}
     runs = xmfactor.combine(fits).ensemble(1, 400)
-    found = xr.corr(runs["a"].forecast, runs["b"].forecast, "sample").mean()
+    found = xr.corr(runs["a"].forecast[:, 0], runs["b"].forecast[:, 0], "sample").mean()
     assert found == pytest.approx(0.8, abs=0.08)
 
 

@@ -30,6 +30,8 @@ class Draws(NamedTuple):
 
     sources: Array
     """``(sample, member, step, source)``: standard normal, the components' and then the fields'."""
+    fields: Array
+    """A mask of the fit's sampled fields: those that are sources."""
     coupling: Array | None
     """``(step, component, sampled field)``: the correlations of those two kinds, if any."""
 
@@ -120,7 +122,7 @@ class CellErrors:
     def samples(self, forecast: Forecast, draws: Draws) -> Array:
         """Random errors of the single steps, as ``(step, sample, member, row, column)``."""
         loads, skews = self.loads(forecast, forecast.volatility)
-        fields, sizes = self.remainder_fields(), _lengths(loads)
+        fields, sizes = self.remainder_fields(draws.fields), _lengths(loads)
         errors = np.empty((len(loads), *draws.sources.shape[:2], *sizes.shape[1:]))
         for step, (load, size) in enumerate(zip(loads, sizes, strict=True)):
             left, variance = fields * load[-1], size**2
@@ -132,11 +134,12 @@ class CellErrors:
             errors[step] = size * distribution.skewed(normal, skews[step])
         return errors
 
-    def remainder_fields(self) -> Array:
+    def remainder_fields(self, used: Array | slice = slice(None)) -> Array:
         """``(field, row, column)``: real fields less their components, of length 1 in each cell."""
         arrays, cells = self._model.state.arrays, self._cells
-        steps = np.unravel_index(arrays["bank_position"], arrays["factors"].shape[:2])
-        fields = arrays["bank_anomaly"][:, *cells] * arrays["anomaly_deviation"][cells] * BYTE_UNIT
+        steps = np.unravel_index(arrays["bank_position"][used], arrays["factors"].shape[:2])
+        fields = arrays["bank_anomaly"][:, *cells][used] * BYTE_UNIT
+        fields *= arrays["anomaly_deviation"][cells]
         series = self._model.components.at(steps, arrays["factors"][steps])
         fields -= np.tensordot(series, self.patterns, 1)
         length = np.sqrt(np.sum(fields**2, axis=0))

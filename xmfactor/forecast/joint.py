@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from xmfactor.errors import warn
 from xmfactor.forecast.cell_errors import Draws
 from xmfactor.forecast.components import PrincipalComponents, leading_axes
 from xmfactor.forecast.dynamics import Kind
@@ -22,6 +24,8 @@ from xmfactor.passes.memory import require_memory
 
 _MEMORY_POWER = 0.5
 """Tuned. A part's component counts by its lag-1 autocorrelation to this power."""
+_FEWEST_FIELDS = 10
+"""Not tuned. Fewer sampled fields would say too little of how the cells vary together."""
 _Source = tuple[str, int, int]
 """The name of a random source, by which parts share it: its kind, a member and a number."""
 
@@ -117,7 +121,10 @@ class JointForecaster:
         give the same weight to the same past step, and the shocks to the joint series are those
         weights times the series at those steps. So the parts vary together as in the record.
         """
-        names = [self._source_names(index, each) for index, each in enumerate(forecasts)]
+        sampled = self._shared_steps()
+        names = [
+            self._source_names(index, each, sampled[index]) for index, each in enumerate(forecasts)
+        ]
         columns = {name: n for n, name in enumerate(sorted(set().union(*names)))}
         # The parts may have ended at different steps, and one may skip seasons.
         starts = np.add([each.origin for each in forecasts], self.joint.offsets)
@@ -126,14 +133,14 @@ class JointForecaster:
         shape = samples, len(forecasts[0].factors), steps
         shocks, mixing = self._shocks(list(columns), shape, rng)
         draws = []
-        for forecast, start, own in zip(forecasts, starts, names, strict=True):
+        for forecast, start, own, used in zip(forecasts, starts, names, sampled, strict=True):
             model, taken = forecast.error_model, [columns[name] for name in own]
             responses, coupling = model.responses_of(len(taken)), None
             if model.components.joint:
                 alike = shock_correlations(model.responses, forecast.leads)[:, :-1, None]
                 coupling = alike * mixing[taken[model.components.count :]].T
             sources = moving_averages(responses, forecast.leads, shocks[:, :, start:, taken])
-            draws.append(Draws(sources, coupling))
+            draws.append(Draws(sources, used, coupling))
         return draws
 
     def _shocks(
@@ -155,14 +162,30 @@ class JointForecaster:
             shocks[..., shared] = shocks @ mixing + shocks[..., shared] @ left_over
         return shocks, mixing
 
-    def _source_names(self, index: int, forecast: Forecast) -> list[_Source]:
-        part, model = self.joint.parts[index], forecast.error_model
-        owner = "joint series" if model.components.joint else f"series of {part.name}"
-        names = [(owner, 0, n) for n in range(model.components.count)]
-        sampled = part.state.arrays["bank_position"]
-        members, steps = np.unravel_index(sampled, part.state.known.shape)
-        numbers = part.state.time_plan.step_numbers[steps] + self.joint.offsets[index]
-        return names + [("step", int(m), int(t)) for m, t in zip(members, numbers, strict=True)]
+    def _sampled_steps(self, index: int) -> list[_Source]:
+        """The member and the joint step number of each field that one part sampled."""
+        state = self.joint.parts[index].state
+        members, steps = np.unravel_index(state.arrays["bank_position"], state.known.shape)
+        numbers = state.time_plan.step_numbers[steps] + self.joint.offsets[index]
+        return [("step", int(m), int(t)) for m, t in zip(members, numbers, strict=True)]
+
+    def _shared_steps(self) -> list[Array]:
+        """For each part, a mask of its sampled fields: those at steps that every part sampled."""
+        sampled = list(map(self._sampled_steps, range(len(self.joint.parts))))
+        shared = set(sampled[0]).intersection(*sampled)
+        if len(shared) < min(_FEWEST_FIELDS, *map(len, sampled)):
+            warn(
+                f"The fits keep whole fields at only {len(shared)} steps in common, so their "
+                "samples are linked less closely than the data. Fit them all to the same years."
+            )
+            shared = shared.union(*sampled)
+        return [np.array([step in shared for step in own]) for own in sampled]
+
+    def _source_names(self, index: int, forecast: Forecast, used: Array) -> list[_Source]:
+        components = forecast.error_model.components
+        owner = "joint series" if components.joint else f"series of {self.joint.parts[index].name}"
+        names = [(owner, 0, n) for n in range(components.count)]
+        return names + list(compress(self._sampled_steps(index), used))
 
     def _mixing(self, names: list[_Source]) -> Array:
         """``(source, component)``: the joint series at the sampled steps, made orthonormal."""

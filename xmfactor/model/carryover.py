@@ -16,6 +16,7 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.residuals import CellSums, Request, ResidualSums, residual_sums
+from xmfactor.prepare.series import months_at
 from xmfactor.time.cycle import Cycle
 from xmfactor.time.plan import TimePlan
 
@@ -43,12 +44,12 @@ def compare(
     step_numbers, cycle = time_plan.step_numbers, Cycle.of(time_plan)
     observed = preprocessor.observed
     known = ~np.isnan(factors).any(axis=(2, 3))
-    shown = _sample(np.flatnonzero(known), observed.size, *_STEPS_FOR_MOMENTS)
+    shown = spread_out(np.flatnonzero(known), _count(observed.size, *_STEPS_FOR_MOMENTS))
     parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
-    banked.flat[_sample(shown, observed.size, *_SAMPLED_FIELDS)] = True
+    banked.flat[_sampled_steps(time_plan, known, observed.size)] = True
     banked[:, _last_steps(known.any(axis=0), len(known) * observed.size)] = True
-    cells = _sample(np.flatnonzero(observed), known.size, *_SAMPLED_CELLS)
+    cells = spread_out(np.flatnonzero(observed), _count(known.size, *_SAMPLED_CELLS))
     request = Request(
         follows=np.append(False, np.diff(step_numbers) == 1),
         weights=mean_weights(step_numbers, step_numbers[known.any(axis=0)][-1]),
@@ -61,13 +62,29 @@ def compare(
     return residual_sums(reader, preprocessor, loadings, factors, request)
 
 
-def _sample(positions: Array, values_each: int, budget: int, least: int, most: int) -> Array:
-    return spread_out(positions, int(np.clip(budget // values_each, least, most)))
+def _count(values_each: int, budget: int, least: int, most: int) -> int:
+    return int(np.clip(budget // values_each, least, most))
+
+
+def _sampled_steps(time_plan: TimePlan, known: Array, n_cells: int) -> Array:
+    """The positions in ``known.ravel()`` of the steps whose whole fields a fit keeps.
+
+    Each date has a fixed priority. So fits of other years or grids keep the same dates where they
+    overlap, which lets a joint ensemble link them. Multiples of the golden ratio spread the dates
+    over the record and the seasons.
+    """
+    time_axis, (members, steps) = time_plan.time_axis, np.nonzero(known)
+    if time_axis.months:
+        first = months_at(time_axis, np.zeros(1, int))[0] // time_axis.months
+    else:
+        first = np.floor(time_axis.middles_at(np.zeros(1, int))[0] / time_axis.step + 0.01)
+    dates = first % 2**30 + time_plan.step_numbers[steps]
+    priority = (dates * (np.sqrt(5) - 1) / 2 + members * np.sqrt(2)) % 1
+    return np.sort(np.flatnonzero(known)[np.argsort(priority)[: _count(n_cells, *_SAMPLED_FIELDS)]])
 
 
 def _last_steps(has_data: Array, values_each: int) -> Array:
-    budget, least, most = _LAST_STEPS
-    return np.flatnonzero(has_data)[-int(np.clip(budget // values_each, least, most)) :]
+    return np.flatnonzero(has_data)[-_count(values_each, *_LAST_STEPS) :]
 
 
 def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
@@ -91,20 +108,22 @@ def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
 
 
 def _whole_fields(sums: ResidualSums, deviation: Array) -> dict[str, Array]:
-    """The sampled fields and the last ones, which were read together, in standard deviations."""
+    """The sampled fields and the last ones, in standard deviations.
+
+    They were read together, so the sample holds both until ``ready_to_forecast``.
+    """
     fields, kept = sums.bank, sums.request.banked
     fields /= np.where(deviation > 0, deviation, 1)
     place = np.cumsum(kept).reshape(kept.shape) - 1
-    sampled = _sample(np.flatnonzero(sums.request.parts >= 0), deviation.size, *_SAMPLED_FIELDS)
     last = _last_steps(kept.all(axis=0), len(kept) * deviation.size)
     return {
-        "bank_anomaly": _bytes([fields[row] for row in place.flat[sampled]]),
-        "bank_position": sampled.astype(np.int32),
+        "bank_anomaly": _bytes(fields),
+        "bank_position": np.flatnonzero(kept).astype(np.int32),
         "last_anomalies": fields[place[:, last]],
     }
 
 
-def _bytes(maps: Sequence[Array] | Array) -> Array:
+def _bytes(maps: Array) -> Array:
     """In ``BYTE_UNIT``, map by map so that no large copy is made. NaN becomes zero."""
     result = np.empty((len(maps), *maps[0].shape), np.int8)
     for packed, values in zip(result, maps, strict=True):
@@ -132,8 +151,12 @@ def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
 
 
 def ready_to_forecast(state: FitState, source: Source) -> FitState:
-    """Add how far a trend can be trusted, and the values that seasonal differences start from."""
-    arrays = dict(state.arrays)
+    """Trim the sample of fields. Add how far to trust a trend, and where differences start."""
+    arrays, n_cells = dict(state.arrays), state.climatology.observed.size
+    sampled = np.isin(
+        arrays["bank_position"], _sampled_steps(state.time_plan, state.known, n_cells)
+    )
+    arrays |= {name: arrays[name][sampled] for name in ("bank_anomaly", "bank_position")}
     if state.time_plan.detrend:
         arrays["trend_reliability"] = np.array(_trend_reliability(state))
     if state.time_plan.pairs:
