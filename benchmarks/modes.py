@@ -1,16 +1,15 @@
-"""How far modes and oscillations can be trusted: python benchmarks/modes.py [PART ...]
+"""How far modes, oscillations and regression maps can be trusted.
 
-The parts are planted, coverage, alarms, white, speed, real and peers. The last two read the
+    python benchmarks/modes.py [PART ...]
+
+The parts are eofs, coverage, alarms, skill, significance, real and peers. The last two read the
 folder named by XMFACTOR_TEST_DATA, and peers needs xeofs.
 """
 
 import argparse
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,8 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import xmfactor
+from xmfactor.modes.ordering import mode_weights
+from xmfactor.numerics.lags import Lags
 
 SHAPE = (12, 16)
 ROWS, COLS = np.meshgrid(*(np.linspace(-1, 1, size) for size in SHAPE), indexing="ij")
@@ -37,20 +38,28 @@ def smooth(rng: Generator, steps: int, slope: float) -> np.ndarray:
     return values / values.std()
 
 
-def wave(rng: Generator, steps: int, period: float, decay: float) -> np.ndarray:
-    """Crests that cross the grid on a slant. With no decay they are perfectly regular."""
+def wave(rng: Generator, steps: int, period: float, decay: float, own: float) -> np.ndarray:
+    """Crests that cross the grid on a slant. With no decay they are perfectly regular.
+
+    Their two patterns also carry red noise, with ``own`` times the wave's standard deviation.
+    """
     root = np.exp(2j * np.pi / period - 1 / decay)
     amplitude = root ** np.arange(steps) * np.exp(2j * np.pi * rng.random())
     if np.isfinite(decay):
         shocks = rng.standard_normal((steps + 500, 2)) @ [1, 1j]
         amplitude = signal.lfilter([np.sqrt((1 - abs(root) ** 2) / 2)], [1, -root], shocks)[500:]
+    amplitude = amplitude + own * red(rng, steps, 0.85, (2,)) @ [1, 1j] / np.sqrt(2)
     crests = 2 * np.exp(-(ROWS**2) - 1j * np.pi * (1.5 * COLS + 0.5 * ROWS))
     return np.real(amplitude[:, None, None] * crests)
 
 
-def fitted(values: np.ndarray, **options: Any) -> xmfactor.FactorFit:
+def monthly(values: np.ndarray, dims: tuple[str, ...] = ("y", "x")) -> xr.DataArray:
     months = pd.date_range("1700-01", periods=len(values), freq="MS")
-    return xr.DataArray(values, {"time": months}, ("time", "y", "x")).mfactor.fit(**options)
+    return xr.DataArray(values, {"time": months}, ("time", *dims))
+
+
+def fitted(values: np.ndarray, **options: Any) -> xmfactor.FactorFit:
+    return monthly(values).mfactor.fit(**options)
 
 
 def streams(draws: int) -> Iterator[Generator]:
@@ -63,88 +72,111 @@ def correlation(first: Any, second: Any) -> float:
     return abs(np.corrcoef(first[known], second[known])[0, 1])
 
 
-def planted(draws: int) -> None:
-    tilted = np.exp(-(((ROWS - COLS) / 0.5) ** 2) - (ROWS + COLS) ** 2)
-    blob = np.exp(-(((ROWS - 0.4) / 0.5) ** 2) - ((COLS + 0.4) / 0.5) ** 2)
-    found = []
-    for rng in streams(draws):
-        values = red(rng, 600, 0.8)[:, None, None] * tilted
-        values += 2 * red(rng, 600, 0)[:, None, None] * blob + 0.2 * red(rng, 600, 0, SHAPE)
-        mode = fitted(values).modes().pattern[:1]
-        eof = np.linalg.svd(values.reshape(600, -1), full_matrices=False)[2][0]
-        found.append([correlation(mode, tilted) if mode.size else 0, correlation(eof, tilted)])
-    for name, values in zip(("first mode", "first EOF"), np.transpose(found), strict=True):
-        print(f"{name}: median {np.median(values):.3f}, above 0.95 in {np.mean(values > 0.95):.0%}")
+def from_eofs(anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first EOF's series, and the first mode by predictability among the 12 leading EOFs."""
+    cells = anomalies.reshape(len(anomalies), -1)
+    cells = cells - cells.mean(axis=0)
+    variances, vectors = np.linalg.eigh(cells @ cells.T)
+    scores = (vectors * np.sqrt(np.abs(variances)))[:, :-13:-1]
+    weights = mode_weights(scores, Lags.of(np.arange(len(cells)), 1), 12, "predictability")
+    return scores[:, 0], scores @ weights[:, 0]
+
+
+def eofs(draws: int) -> None:
+    """The median correlation of each first series with a planted one, whose slope is 0.8."""
+    y, x = np.mgrid[-1:1:30j, -1:1:40j]
+    blob, jet = np.exp(-(y**2 + x**2) / 0.05), np.exp(-((y - x) ** 2) / 0.01 - x**2)
+
+    def white_patterns(rng: Generator, count: int) -> np.ndarray:
+        """``count`` by ``count`` smooth patterns with no memory, of variance 4 in all."""
+        rows, cols = (ndimage.gaussian_filter1d(rng.normal(size=(n, count)), 3, 0) for n in y.shape)
+        values = rows @ rng.standard_normal((200, count, count)) @ cols.T
+        return 2 * values / values.std()
+
+    def panel(rng: Generator) -> np.ndarray:
+        return 0.05 * np.outer(rng.standard_normal(30), rng.standard_normal(40))
+
+    designs: dict[str, Callable[[Generator], tuple[Any, Any]]] = {
+        "a large round pattern": lambda _: (blob**0.2, 0),
+        "a small round pattern": lambda _: (0.35 * blob, 0),
+        "a panel, with random rows and columns": lambda rng: (panel(rng), 0),
+        "one strong white pattern beside it": lambda rng: (blob, white_patterns(rng, 1)),
+        "16 strong white patterns beside it": lambda rng: (blob, white_patterns(rng, 4)),
+        "a thin tilted jet": lambda _: (0.35 * jet, 0),
+    }
+    print("| in white noise | first EOF | first mode of 12 EOFs | first mode of a fit |")
+    for name, design in designs.items():
+        found = []
+        for rng in streams(draws // 10):
+            truth, (pattern, white) = red(rng, 200, 0.8), design(rng)
+            values = truth[:, None, None] * pattern + white + rng.standard_normal((200, *y.shape))
+            ours = fitted(values).modes().series.values[:, :1]
+            series = *from_eofs(values), ours
+            found.append([correlation(each, truth) if each.size else 0 for each in series])
+        print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.median(found, axis=0)), "|")
 
 
 def coverage(draws: int) -> None:
-    print("| wave | steps | noise's slope | found | within 10% | interval covers |")
-    for period, decay, steps, slope in [
-        (20, 20, 600, 0),
-        (20, 20, 600, 0.7),
-        (45, 15, 600, 0.7),
-        (8, 8, 120, 0),
-        (36, 30, 144, 0.7),
-        (20, np.inf, 600, 0),
-        (20, np.inf, 600, 0.7),
-        (37, np.inf, 240, 0.7),
+    print("| period | decay | steps | own noise | found | median period | interval covers |")
+    for period, decay, steps, own in [
+        (20, 20, 400, 0),
+        (20, 20, 400, 1),
+        (30, 40, 600, 0.7),
+        (8, 8, 120, 0.5),
+        (36, 30, 240, 0.5),
+        (20, np.inf, 400, 0.7),
     ]:
-        hits = []
+        found = []
         for rng in streams(draws):
-            values = wave(rng, steps, period, decay) + smooth(rng, steps, slope)
-            first = fitted(values).oscillations().isel(oscillation=slice(1))
-            if first.period.size:
-                inside = first.period_lower.item() <= period <= first.period_upper.item()
-                hits.append([abs(first.period.item() / period - 1) < 0.1, inside])
-        close, covered = np.mean(hits, axis=0)
+            values = wave(rng, steps, period, decay, own) + 0.5 * red(rng, steps, 0, SHAPE)
+            cycles = fitted(values, rank=(2, 2), noise_rank=(0, 0)).analysis.oscillations
+            found += [each.frequency.periods for each in cycles[:1]]
+        periods, lower, upper = np.transpose(found)
         print(
-            f"| period {period}, decay {decay} | {steps} | {slope} | {len(hits) / draws:.0%} | "
-            f"{close:.0%} | {covered:.0%} |"
+            f"| {period} | {decay} | {steps} | {own} | {len(found) / draws:.0%} | "
+            f"{np.median(periods):.1f} | {np.mean((lower <= period) & (period <= upper)):.0%} |"
         )
 
 
 def alarms(draws: int) -> None:
     ramp = np.linspace(-2, 2, 400)[:, None, None]
     designs: dict[str, tuple[Callable[[Generator], np.ndarray], dict[str, Any]]] = {
-        "slope 0.3": (lambda rng: smooth(rng, 400, 0.3), {}),
         "slope 0.8": (lambda rng: smooth(rng, 400, 0.8), {}),
         "slope 0.98": (lambda rng: smooth(rng, 400, 0.98), {}),
         "60 steps": (lambda rng: smooth(rng, 60, 0.6), {}),
         "with a trend": (lambda rng: smooth(rng, 400, 0.8) + ramp * ROWS + ramp**2 * COLS, {}),
-        "anomalies": (lambda rng: smooth(rng, 120, 0.8), {"seasonal": "anomaly"}),
         "differences": (lambda rng: smooth(rng, 400, 0.8), {"seasonal": "difference"}),
         "short differences": (lambda rng: smooth(rng, 132, 0.8), {"seasonal": "difference"}),
         "running mean": (lambda rng: ndimage.uniform_filter1d(smooth(rng, 400, 0.5), 7, 0), {}),
     }
     for name, (make, options) in designs.items():
-        counts = [fitted(make(rng), **options).oscillations().period.size for rng in streams(draws)]
+        fits = (fitted(make(rng), **options) for rng in streams(draws // 2))
+        counts = [fit.oscillations().period.size for fit in fits]
         print(f"{name}: an oscillation in {np.mean(np.array(counts) > 0):.0%} of draws")
 
 
-def white(draws: int) -> None:
-    noises = {"rough": partial(red, shape=SHAPE), "smooth": smooth}
-    designs = [(60, (2, 2), "anomaly"), (300, (1, 1), None), (300, (3, 3), None)]
-    for name, (steps, rank, seasonal) in product(noises, designs):
-        fields = (noises[name](rng, steps, 0) for rng in streams(draws))
-        fits = (fitted(values, rank=rank, seasonal=seasonal) for values in fields)
-        skill = np.array([fit.modes(1).skill[0, :6] for fit in fits])
+def skill(draws: int) -> None:
+    """On red noise no forecast has a skill above slope ** (2 * lead)."""
+    for slope, steps in [(0.7, 240), (0.9, 180), (0.9, 480)]:
+        modes = [fitted(smooth(rng, steps, slope)).modes(1) for rng in streams(draws // 5)]
+        first, sixth = np.mean([mode.skill[0, [0, 5]] for mode in modes], axis=0)
+        leads = np.nan_to_num([mode.predictable_for[0] for mode in modes])
         print(
-            f"{name}, {steps} steps, rank {rank}, seasonal={seasonal}: first mode's skill "
-            f"{skill[:, 0].mean():+.4f} at lead 1, {skill.mean():+.4f} over leads 1 to 6"
+            f"slope {slope}, {steps} steps: skill {first:.2f} and {sixth:.2f} at leads 1 and 6 "
+            f"(ceilings {slope**2:.2f} and {slope**12:.2f}); predictable for {leads.mean():.1f} "
+            f"(ceiling {np.log(0.25) / np.log(slope**2):.1f}), from {leads.min()} to {leads.max()}"
         )
 
 
-def speed(_draws: int) -> None:
-    rng = np.random.default_rng(0)
-    for steps, rank in [(2000, 12), (15000, 20)]:
-        values = red(rng, steps, 0.7, (24, 24))
-        values[:, :12, :16] += wave(rng, steps, 20, 20)
-        data = xr.DataArray(values, dims=("time", "y", "x"))
-        record = data.mfactor.fit(rank=(rank, rank), noise_rank=(0, 0), max_iter=2).state
-        for call in ("modes", "oscillations", "summary"):
-            fit, start = xmfactor.FactorFit(record), time.process_time()
-            getattr(fit, call)()
-            print(f"{steps} steps, rank {fit.rank}, {call}: {time.process_time() - start:.2f} s")
+def significance(draws: int) -> None:
+    """Each of ``draws // 5`` fields is regressed on 50 unrelated series."""
+    for slope, steps in [(0, 40), (0.5, 40), (0.7, 240), (0.9, 60), (0.9, 240), (0.97, 480)]:
+        rates = []
+        for rng in streams(draws // 5):
+            series = monthly(red(rng, steps, slope, (50,)), ("draw",))
+            links = monthly(smooth(rng, steps, slope)).mfactor.regress(series)
+            rates.append(links.significant.any(["y", "x"]).mean())
+        print(f"slope {slope}, {steps} steps: a significant cell in {np.mean(rates):.1%} of maps")
 
 
 def opened(name: str) -> xr.Dataset:
@@ -167,15 +199,24 @@ def print_period(name: str, fit: xmfactor.FactorFit) -> None:
 def real(_draws: int) -> None:
     sst = opened("grids/oisst_pacific.nc").sst
     fit = sst.mfactor.fit(**CLIMATE)
-    mode, anomalies = fit.modes().sel(mode=1), sst.mfactor.anomalies()
-    root = np.sqrt(np.cos(np.radians(sst.lat)))
-    cells = (anomalies * root).fillna(0).values.reshape(len(sst), -1)
-    eof = np.linalg.svd(cells, full_matrices=False)[2][0]
+    mode = fit.modes().sel(mode=1)
     print(f"SST, first mode with Niño 3.4: {against_index(mode.series, 'nino34'):.3f}")
-    print(f"SST, its map with the first EOF: {correlation(mode.pattern * root, eof):.3f}")
     pressure = opened("records/ncep_slp_nh.nc").slp.mfactor.fit(**CLIMATE).modes(1, by="variance")
     arctic = against_index(pressure.series[:, 0], "ao")
     print(f"Pressure, first mode by variance with the Arctic Oscillation: {arctic:.3f}")
+    for name, var in [
+        ("grids/oisst_pacific.nc", "sst"),
+        ("outlooks/ersst_v5_pacific.nc", "sst"),
+        ("records/ncep_slp_nh.nc", "slp"),
+        ("grids/gpcp_australia.nc", "precip"),
+    ]:
+        field = opened(name)[var]
+        ours = field.mfactor.fit(**CLIMATE).modes(1).series
+        weighted = field.mfactor.anomalies() * np.sqrt(np.cos(np.radians(field.lat)).clip(0))
+        alike = [correlation(each, ours) for each in from_eofs(weighted.fillna(0).values)]
+        print(
+            f"{name}, first mode with the first EOF and the EOFs' first mode:", np.round(alike, 4)
+        )
     print_period("SST", fit)
     winds = opened("records/qbo_radiosonde.nc").u.dropna("level")
     rmm = opened("records/rmm_index.nc")[["rmm1", "rmm2"]].sel(time=slice("1979", "2022"))
@@ -211,7 +252,7 @@ def peers(_draws: int) -> None:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (planted, coverage, alarms, white, speed, real, peers)}
+    parts = {f.__name__: f for f in (eofs, coverage, alarms, skill, significance, real, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="PART")
     parser.add_argument("--draws", type=int, default=100)

@@ -38,6 +38,11 @@ def monthly_anomalies(field):
     return field.groupby("time.month") - field.groupby("time.month").mean()
 
 
+def anomalies_of(fit, field):
+    """Less the fit's own climatology, which allows for the steps that each cell missed."""
+    return field - (fit.reconstruct() - fit.common_component())
+
+
 def with_gaps(field):
     seen = field.copy(data=np.random.default_rng(1).random(field.shape) > 0.2)
     return field.where(seen & (field.lat < 30) & (field.time != field.time[7]))
@@ -49,7 +54,7 @@ def ensemble(field):
 
 CASES = {
     "masked": (lambda f: f.where((f.lat > 0) | (f.lon > 170)), {"weights": "coslat"}, same),
-    "gaps": (with_gaps, {"seasonal": "anomaly", "standardize": True}, monthly_anomalies),
+    "gaps": (with_gaps, {"seasonal": "anomaly", "standardize": True}, None),
     "members": (ensemble, {"member_dim": "run"}, same),
     "winters": (lambda f: f[f.time.dt.month <= 4], {"seasonal": "anomaly"}, monthly_anomalies),
     "differences": (same, {"seasonal": "difference"}, lambda f: f - f.shift(time=12)),
@@ -62,9 +67,12 @@ CASES = {
 def test_the_maps_of_modes_are_not_confined_to_the_loadings(case, tmp_path):
     change, options, anomalies = CASES[case]
     field = change(two_modes(120))
-    plain_fit(field, **{"rank": (2, 1)} | options).save(tmp_path / "fit.nc")
+    fit = plain_fit(field, **{"rank": (2, 1)} | options)
+    fit.save(tmp_path / "fit.nc")
     modes = xmfactor.load(tmp_path / "fit.nc").modes(2)
-    assert_regressions(modes.pattern, modes.series, anomalies(field.astype(float).compute()))
+    field = field.astype(float).compute()
+    right = anomalies(field) if anomalies else anomalies_of(fit, field)
+    assert_regressions(modes.pattern, modes.series, right)
     assert "comment" not in modes.attrs | modes.pattern.attrs
 
 
@@ -93,7 +101,7 @@ def test_a_part_of_rank_one_has_its_own_map_for_each_joint_mode(tmp_path):
     xmfactor.combine(fits).save(tmp_path / "joint.nc")
     modes = xmfactor.load(tmp_path / "joint.nc").modes(3)
     assert_regressions(modes["a"].pattern, modes["series"], first)
-    assert_regressions(modes["b"].pattern, modes["series"], monthly_anomalies(second))
+    assert_regressions(modes["b"].pattern, modes["series"], anomalies_of(fits["b"], second))
 
 
 def test_reproducibility_sees_a_change_outside_the_loadings():

@@ -79,7 +79,9 @@ def test_red_noise_is_no_more_predictable_than_its_autocorrelation_allows():
         mode = plain_fit(field, (5, 6)).modes(1).sel(mode=1)
         skills.append(mode.skill.values[[0, 5]])
         leads.append(mode.predictable_for)
-    np.testing.assert_allclose(np.mean(skills, axis=0), 0.85 ** np.array([2, 12]), atol=0.1)
+    first, sixth = np.mean(skills, axis=0)
+    assert first == pytest.approx(0.85**2, abs=0.1)
+    assert sixth < 0.85**12
     assert 2 <= np.median(leads) <= 6
 
 

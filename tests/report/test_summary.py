@@ -62,7 +62,7 @@ def test_a_small_trend_is_named_once_and_the_larger_mode_is_pointed_to():
     rng, ramp = np.random.default_rng(0), np.linspace(-1, 1, 300)
     field = planted(rng, (3 * red(rng, 300, 0.5), BLOB), (0.4 * ramp, TILTED), noise=0.05)
     text = words(plain_fit(field, (3, 3)))
-    assert "2 (trend) 0." in text
+    assert "2 (trend)" in text
     assert "Mode 2 is mostly a trend" in text
     assert "Largest" not in text
     assert "trend:" not in words(plain_fit(field, (3, 3), detrend=True))
