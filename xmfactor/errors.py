@@ -13,6 +13,8 @@ from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
 
+import numpy as np
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message says what to do instead."""
@@ -98,6 +100,12 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     if int(value) > sys.maxsize:
         raise InputError(f"{name} is too large to count: it must be at most {sys.maxsize}.")
     return int(value)
+
+
+def check_flag(name: str, value: object) -> None:
+    """Raise unless ``value`` is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_level(name: str, value: object) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from dask.utils import SerializableLock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
@@ -82,6 +83,13 @@ def test_arithmetic_that_is_fused_into_the_read_is_left_alone(tmp_path):
     with xr.open_dataarray(tmp_path / "v.nc", chunks=2) as data:
         assert file_sources(data.data, 0)
         assert file_sources(fused(data.data + 1), 0) is None
+
+
+def test_a_read_under_the_users_lock_is_left_alone(tmp_path):
+    xr.DataArray(NUMBERS, name="v").to_netcdf(tmp_path / "v.nc")
+    with xr.open_dataarray(tmp_path / "v.nc", cache=False) as data:
+        assert file_sources(data.chunk(dim_0=1).data, 0)
+        assert file_sources(data.chunk(dim_0=1, lock=SerializableLock()).data, 0) is None
 
 
 def test_slices_can_be_refused(archive):

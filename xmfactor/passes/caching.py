@@ -138,15 +138,15 @@ def _on_disk(
         if size > shutil.disk_usage(folder).free / 2:
             return None
         scratch = tempfile.TemporaryDirectory(None, "xmfactor-", folder, ignore_cleanup_errors=True)
-        stems = [Path(scratch.name, str(index)) for index in range(len(arrays))]
-        stack.enter_context(scratch)
-        saving = [
-            array.map_blocks(partial(_save, stem), chunks=(1,) * array.ndim, meta=empty_like(array))
-            for array, stem in zip(arrays, stems, strict=True)
-        ]
-        dask.compute(*saving, optimize_graph=False)
     except OSError:
-        # If it was the input that failed, the next read of it says so.
+        return None
+    stack.enter_context(scratch)
+    stems = [Path(scratch.name, str(index)) for index in range(len(arrays))]
+    saved = [
+        array.map_blocks(partial(_save, stem), chunks=(1,) * array.ndim, meta=empty_like(array))
+        for array, stem in zip(arrays, stems, strict=True)
+    ]
+    if not all(flags.all() for flags in dask.compute(*saved, optimize_graph=False)):
         return None
     return [
         da.map_blocks(
@@ -164,8 +164,12 @@ def _path(stem: Path, block_id: tuple[int, ...]) -> str:
 
 
 def _save(stem: Path, chunk: Array, block_id: tuple[int, ...] = ()) -> Array:
-    np.save(_path(stem, block_id), np.ascontiguousarray(plain(chunk)))
-    return np.zeros((1,) * chunk.ndim, chunk.dtype)
+    """Returns 1 if the chunk was written and 0 if not, so that only the input's errors raise."""
+    try:
+        np.save(_path(stem, block_id), np.ascontiguousarray(plain(chunk)))
+    except OSError:
+        return np.zeros((1,) * chunk.ndim, chunk.dtype)
+    return np.ones((1,) * chunk.ndim, chunk.dtype)
 
 
 def _load(stem: Path, block_id: tuple[int, ...] = ()) -> Array:

@@ -68,8 +68,10 @@ def _traced(graph: Any, handles: dict[str, Any], key: Any) -> _Cut | None:
         return None
     layer = graph.layers[key[0]]
     if sources := graph.dependencies[key[0]] & handles.keys():
-        # Dask can fuse arithmetic into this layer, which then runs another function.
-        if getattr(getattr(layer, "task", None), "func", None) is not getter:
+        # Dask can fuse arithmetic into this layer, which then runs another function. And a
+        # keyword, such as the user's lock, would be lost in a new read.
+        task: Any = getattr(layer, "task", None)
+        if getattr(task, "func", None) is not getter or task.kwargs:
             return None
         # Asking the layer for a task would make all of them, and a store may have millions.
         (places,) = layer.io_deps.values()

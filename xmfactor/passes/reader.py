@@ -210,6 +210,10 @@ class Reader:
             batch = read._replace(roots=roots, sizes=sizes)
             yield from read_together([batch], self.progress, label)[0]
 
+    def whole_steps(self) -> da.Array:
+        """The field in chunks that each hold the whole grid, for a graph of another shape."""
+        return self._chunked("cells", True)[0]
+
     def _counted(self, over: Over, whole_steps: bool) -> da.Array:
         array, repeats = self._chunked(over, whole_steps)
         self.reads += 0 if self.is_kept else repeats
