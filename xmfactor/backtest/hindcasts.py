@@ -239,6 +239,7 @@ class Hindcasts:
             given = (0 if given is None else given) - np.asarray(offset) / self.window
         if given is not None:
             actual += given
+            np.copyto(given, 0, where=np.isnan(given))
         missing, terciles = np.isnan(actual), None
         series = self.scored.mean(actual, known := ~missing)
         np.copyto(actual, 0, where=missing)
