@@ -20,7 +20,7 @@ import xarray as xr
 import xmfactor
 
 FOLDERS = ("grids", "panels", "records", "outlooks")
-MOST_CELLS = 600
+MOST_CELLS = 400
 """Larger grids are thinned, which keeps this quick. The check samples 256 cells anyway."""
 
 
@@ -56,7 +56,7 @@ def trials(array: xr.DataArray) -> Iterator[tuple[str, bool, list[str]]]:
     array = array.dropna(time, how="all")
     cut = 2 * array.sizes[time] // 3
     old, new = array.isel({time: slice(cut)}), array.isel({time: slice(cut, None)})
-    options = {"rank": (1, 1), "noise_rank": (0, 0), "lags": 1, "time_dim": time}
+    options = {"rank": (1, 1), "noise_rank": (0, 0), "method": "one-step", "time_dim": time}
     for seasonal in (None, "anomaly", "difference"):
         try:
             fit = xmfactor.fit(old, seasonal=seasonal, **options)
@@ -69,6 +69,9 @@ def trials(array: xr.DataArray) -> Iterator[tuple[str, bool, list[str]]]:
         anomalies = array.mfactor.anomalies(time_dim=time)
         size = (anomalies**2).mean([dim for dim in array.dims if dim != time])[cut:]
         yield "most extreme step", False, alarms(fit.transform, new[{time: [int(size.argmax())]}])
+        if array.name in ("sst", "ssta", "tmax", "tmin"):
+            yield "4 degrees warmer", False, alarms(fit.transform, new + 4)
+            yield "plus 273.15", True, alarms(fit.transform, new + 273.15)
         yield "times 100", True, alarms(fit.transform, new * 100)
         yield "over 30", True, alarms(fit.transform, new / 30)
         if np.sqrt(((array - anomalies) ** 2).mean() / (anomalies**2).mean()) > 0.7:

@@ -21,11 +21,16 @@ def field(lat=LAT, lon=LON, seed=0):
 
 
 def quick_fit(data, **options):
-    return xmfactor.fit(data, rank=(1, 1), noise_rank=(0, 0), method="pca", **options)
+    return xmfactor.fit(data, rank=(1, 1), noise_rank=(0, 0), method="alpha-pca", **options)
 
 
 def weights(data, region=None, **options):
     return index_weights(quick_fit(data, **options).state, {} if region is None else region)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick_fit(field())
 
 
 def shares(areas):
@@ -75,14 +80,13 @@ def test_an_area_mean_does_not_depend_on_how_the_grid_is_stored(seed):
         ([-30, 360], [0, 330]),
     ],
 )
-def test_longitudes_lie_on_a_circle(wanted, expected):
-    found = weights(field(), {"lon": wanted, "lat": slice(50, 10)})
+def test_longitudes_lie_on_a_circle(fit, wanted, expected):
+    found = index_weights(fit.state, {"lon": wanted, "lat": slice(50, 10)})
     cells = np.outer(np.isin(LAT, [15, 45]) * np.cos(np.deg2rad(LAT)), np.isin(LON, expected))
     np.testing.assert_allclose(found, shares(cells))
 
 
-def test_a_forecast_of_a_region_is_the_mean_of_its_cells():
-    fit = quick_fit(field())
+def test_a_forecast_of_a_region_is_the_mean_of_its_cells(fit):
     cells = fit.forecast(2).forecast.sel(lon=[330, 0, 30])
     expected = cells.weighted(np.cos(np.deg2rad(cells.lat))).mean(["lat", "lon"])
     found = fit.forecast(2, region={"lon": slice(-30, 30)}).forecast
@@ -133,17 +137,17 @@ def test_stations_are_chosen_by_their_positions():
     np.testing.assert_allclose(found.ravel(), [0.5, 0.25, 0.25, 0, 0, 0])
 
 
-def test_masks_are_aligned_and_numbered_ones_are_not_weights():
-    data = field()
+def test_masks_are_aligned_and_numbered_ones_are_not_weights(fit):
+    data, state = field(), fit.state
     numbers = (data.lon // 90 + 0 * data.lat).assign_coords(lon=(data.lon + 180) % 360 - 180)
-    found = weights(data, (numbers == 3).sortby("lon"))
-    np.testing.assert_allclose(found, weights(data, {"lon": slice(270, 330)}))
+    found = index_weights(state, (numbers == 3).sortby("lon"))
+    np.testing.assert_allclose(found, shares(np.outer(np.cos(np.deg2rad(LAT)), LON >= 270)))
     with pytest.warns(FitWarning, match="number several regions"):
-        weights(data, numbers)
+        index_weights(state, numbers)
     with pytest.raises(InputError, match="mask == 3"):
-        weights(data, numbers.assign_attrs(flag_values=[0, 1, 2, 3]))
+        index_weights(state, numbers.assign_attrs(flag_values=[0, 1, 2, 3]))
     with pytest.raises(InputTypeError, match="region=mask"):
-        weights(data, {"lon": data.lon > 100})
+        index_weights(state, {"lon": data.lon > 100})
 
 
 def test_a_layer_without_cells_in_the_region_is_nan():

@@ -10,7 +10,7 @@ from fixtures.reads import counted
 
 from xmfactor import FitWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:The annual cycle", "ignore:The loadings did not")
+pytestmark = pytest.mark.filterwarnings("ignore:The annual cycle")
 MONTHS = pd.date_range("1980", periods=240, freq="MS")
 LAT, LON = np.arange(-30.0, 31, 12), np.arange(0.0, 360, 45)
 
@@ -35,7 +35,7 @@ CALLS = {
 
 
 def fitted(data, **options):
-    return quick_fit(data[:160], rank=(1, 1), **options)
+    return quick_fit(data[:160], rank=(1, 1), method="one-step", **options)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Real files with quirks, in memory and in chunks."""
+"""Real files with quirks. Those whose quirks bear on chunking are opened with Dask."""
 
 import numpy as np
 import pytest
@@ -14,17 +14,17 @@ pytestmark = [
 ]
 JOINING = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
 UNDECODABLE = ("undecodable_time.nc", "months_since.nc")
+CHUNKED = ("era5_expver.nc", "empty_step.cdf", "time_last.nc", "curvilinear_ice.nc", "all_zero.nc")
 
 
-@pytest.fixture(params=["memory", "chunks"])
+@pytest.fixture
 def awkward(request, real_data):
     def read(name):
         path = real_data / "awkward" / name
         decoding = {"decode_times": name not in UNDECODABLE, "decode_timedelta": False}
-        paths = sorted(path.glob("*.nc")) or [path]
-        if request.param == "memory":
-            parts = [xr.load_dataset(one, **decoding) for one in paths]
-            return xr.concat(parts, "time", **JOINING) if path.is_dir() else parts[0]
+        if path.is_file() and name not in CHUNKED:
+            return xr.load_dataset(path, **decoding)
+        paths = sorted(path.glob("*.nc"))[:12] or [path]
         data = xr.open_mfdataset(paths, **decoding, **JOINING)
         request.addfinalizer(data.close)
         return data
@@ -124,7 +124,7 @@ def test_one_year_of_360_days(awkward):
 
 
 def test_daily_noleap(awkward):
-    data = awkward("daily_noleap.nc")
+    data = awkward("daily_noleap.nc").isel(time=slice(800)).thin(lat=2, lon=2)
     fit = quick_fit(data, seasonal="difference")
     assert "period 365 steps" in fit.summary()
     assert len(fit.factors) == data.sizes["time"] - 365

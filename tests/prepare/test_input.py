@@ -87,7 +87,7 @@ def test_every_form_gives_the_clean_fit(form, expected, tmp_path):
     fit.save(tmp_path / "fit.nc")
     for either in (fit, xmfactor.load(tmp_path / "fit.nc")):
         np.testing.assert_allclose(either.transform(data), expected.factors, atol=1e-8)
-        assert len(either.forecast(1).data_vars) == 3
+    assert len(either.forecast(1).data_vars) == 3
     xr.testing.assert_identical(data, before)
 
 

@@ -27,7 +27,8 @@ def files_behind(array: xr.DataArray) -> list[Path]:
     if array.chunks is not None:
         # The encoding names only the first of several files, and arithmetic drops it.
         for handle in lazy_file_arrays(array.data).values():
-            with suppress(pickle.PicklingError, TypeError, AttributeError, NotImplementedError):
+            # Locks and open connections each refuse to be pickled with an error of their own.
+            with suppress(Exception):
                 finder.dump(handle)
     names = {*finder.paths, str(array.encoding.get("source", ""))}
     return [Path(name) for name in sorted(names) if os.path.isfile(name)]
