@@ -1,9 +1,10 @@
 """Seasonal outlooks on real records.
 
-    python benchmarks/outlooks.py FOLDER [rain] [terciles]
+    python benchmarks/outlooks.py FOLDER [rain] [cca] [terciles]
 
 FOLDER holds the outlooks/ and records/ that the contributors' page lists. "rain" scores
-``predict`` beside canonical correlation analysis, and "terciles" checks a fit's tercile edges.
+``predict``, "cca" scores canonical correlation analysis on the same cases, which takes several
+minutes, and "terciles" checks a fit's tercile edges.
 """
 
 from __future__ import annotations
@@ -115,25 +116,33 @@ def rpss(chances: np.ndarray, rain: np.ndarray, area: np.ndarray) -> float:
     return float(1 - score / reference)
 
 
-def rain_table(folder: Path) -> None:
-    sst, rows, pairs = tropical_sst(folder), [], []
-    fit = sst.mfactor.fit(seasonal="anomaly", weights="coslat")
-    print("| RPSS | CCA | CCA on the root | predict | years shuffled |\n|---|---|---|---|---|")
+def cca_table(folder: Path) -> None:
+    sst, rows = tropical_sst(folder), []
+    print("| RPSS | CCA | CCA on the root |\n|---|---|---|")
     for name, file, start, first in RAIN:
         rain = seasonal_rain(folder, file, first)
         ocean = complete_cells(sst.sel(time=sst.time.dt.month == start))
-        ocean = ocean.sel(time=rain.time, method="ffill")
-        values, weights = rain.values, [areas(ocean), areas(rain)]
-        shuffled = np.random.default_rng(0).permutation(values)
-        tried = [
-            (cca_chances(ocean.values.astype(float), y, weights), y) for y in (values, values**0.5)
-        ]
-        for y in (values, shuffled):
+        ocean = ocean.sel(time=rain.time, method="ffill").astype(float)
+        weights, targets = [areas(ocean), areas(rain)], (rain.values, rain.values**0.5)
+        rows.append([rpss(cca_chances(ocean.values, y, weights), y, weights[1]) for y in targets])
+        print(table_row(name, rows[-1], 3), flush=True)
+    print(table_row("mean", np.mean(rows, axis=0), 3))
+    print(table_row("mean without a dagger", np.mean(rows[1::2], axis=0), 3))
+
+
+def rain_table(folder: Path) -> None:
+    sst, rows, pairs = tropical_sst(folder), [], []
+    fit = sst.mfactor.fit(seasonal="anomaly", weights="coslat")
+    print("| RPSS | predict | years shuffled |\n|---|---|---|")
+    for name, file, start, first in RAIN:
+        rain = seasonal_rain(folder, file, first)
+        values, tried = rain.values, []
+        for y in (values, np.random.default_rng(0).permutation(values)):
             outlook = fit.predict(rain.copy(data=y), start=start)
             tried.append((outlook.hindcast_probability.values, y))
-        rows.append([rpss(chances, y, weights[1]) for chances, y in tried])
+        rows.append([rpss(chances, y, areas(rain)) for chances, y in tried])
         outcome = base_period.tercile_outcome(values, held_out_edges(values))
-        pairs.append([tried[2][0].ravel(), outcome.ravel()])
+        pairs.append([tried[0][0].ravel(), outcome.ravel()])
         print(table_row(name, rows[-1], 3), flush=True)
     print(table_row("mean", np.mean(rows, axis=0), 3))
     print(table_row("mean without a dagger", np.mean(rows[1::2], axis=0), 3))
@@ -169,6 +178,6 @@ def table_row(name: str, values: object, digits: int) -> str:
 
 
 if __name__ == "__main__":
-    TABLES = {"rain": rain_table, "terciles": tercile_table}
+    TABLES = {"rain": rain_table, "cca": cca_table, "terciles": tercile_table}
     for table in sys.argv[2:] or TABLES:
         TABLES[table](Path(sys.argv[1]))

@@ -9,7 +9,15 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError, InputTypeError, check_count, check_level, naming, warn
+from xmfactor.errors import (
+    InputError,
+    InputTypeError,
+    check_count,
+    check_flag,
+    check_level,
+    naming,
+    warn,
+)
 from xmfactor.forecast.horizon import Horizon, check_steps, check_window, future_step_numbers
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.labels import ForecastLabels
@@ -84,7 +92,7 @@ def forecasts(
 ) -> list[xr.Dataset]:
     """Each part's fields, or its area mean. ``regions`` has one or None for each variable."""
     level, each, datasets = check_level("level", level), iter(results), []
-    _check_flag("terciles", terciles)
+    check_flag("terciles", terciles)
     for variable, region in zip(joint.variables, regions, strict=True):
         with _named(joint, variable):
             for present in holding_region(variable.states, region):
@@ -199,13 +207,8 @@ def _check_bounds(bounds: object) -> tuple[float, float]:
     return low, high
 
 
-def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
-
-
 def _check_anomaly(anomaly: object, state: FitState) -> None:
-    _check_flag("anomaly", anomaly)
+    check_flag("anomaly", anomaly)
     if anomaly and state.time_plan.pairs:
         raise InputError(
             "A fit of seasonal differences has no climatology, so its forecasts have no "

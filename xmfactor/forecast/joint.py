@@ -47,6 +47,8 @@ class JointForecaster:
         self._series = np.empty((0, 0))
         if len(joint.parts) > 1:
             own = [_weighted_axes(part) for part in joint.parts]
+            count = sum(each.shape[1] for each in own)
+            require_memory(32.0 * count**2, f"A forecast of {len(own)} parts", "Join fewer.")
             terms = np.hstack([self._factors(index) @ axes for index, axes in enumerate(own)])
             axes = leading_axes(terms)
             rows = np.split(axes, np.cumsum([each.shape[1] for each in own])[:-1])

@@ -206,12 +206,13 @@ def _dataset(
     time = str(target.dims[0])
     frame = Frame.of(target, Dims(None, time, "", ""))
     category, edge, title = frame.own("category"), frame.own("edge"), frame.title
+    mapping = {key: value for key, value in frame.attrs.items() if key == "grid_mapping"}
 
     def variable(values: Array, dims: tuple[str, ...], text: str, **attrs: Any) -> xr.Variable:
         whole = np.full((*values.shape[:-1], len(cells)), np.nan)
         whole[..., cells] = values
         whole = whole.reshape(values.shape[:-1] + target.shape[1:])
-        attrs = {**attrs, "long_name": f"{text} of {title}"}
+        attrs = {**attrs, **mapping, "long_name": f"{text} of {title}"}
         return xr.Variable((*dims, *target.dims[1:]), whole, attrs)
 
     hindcast, chances, rpss = regression.hindcasts()
