@@ -19,6 +19,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import xmfactor
+from xmfactor.modes.frequency import find_cycles
 from xmfactor.modes.ordering import mode_weights
 from xmfactor.numerics.lags import Lags
 
@@ -88,35 +89,35 @@ def eofs(draws: int) -> None:
     blob, jet = np.exp(-(y**2 + x**2) / 0.05), np.exp(-((y - x) ** 2) / 0.01 - x**2)
 
     def white_patterns(rng: Generator, count: int) -> np.ndarray:
-        """``count`` by ``count`` smooth patterns with no memory, of variance 4 in all."""
+        """``count`` by ``count`` smooth patterns with no memory, each of variance 0.1 a cell."""
         rows, cols = (ndimage.gaussian_filter1d(rng.normal(size=(n, count)), 3, 0) for n in y.shape)
         values = rows @ rng.standard_normal((200, count, count)) @ cols.T
-        return 2 * values / values.std()
+        return count * np.sqrt(0.1) * values / values.std()
 
     def panel(rng: Generator) -> np.ndarray:
         return 0.05 * np.outer(rng.standard_normal(30), rng.standard_normal(40))
 
     designs: dict[str, Callable[[Generator], tuple[Any, Any]]] = {
-        "a large round pattern": lambda _: (blob**0.2, 0),
         "a small round pattern": lambda _: (0.35 * blob, 0),
         "a panel, with random rows and columns": lambda rng: (panel(rng), 0),
         "one strong white pattern beside it": lambda rng: (blob, white_patterns(rng, 1)),
         "16 strong white patterns beside it": lambda rng: (blob, white_patterns(rng, 4)),
         "a thin tilted jet": lambda _: (0.35 * jet, 0),
     }
-    print("| in white noise | first EOF | first mode of 12 EOFs | first mode of a fit |")
+    print("| in white noise | first EOF | first mode of 12 EOFs | default fit | rank (1, 1) |")
     for name, design in designs.items():
         found = []
         for rng in streams(draws // 10):
             truth, (pattern, white) = red(rng, 200, 0.8), design(rng)
             values = truth[:, None, None] * pattern + white + rng.standard_normal((200, *y.shape))
-            ours = fitted(values).modes().series.values[:, :1]
-            series = *from_eofs(values), ours
+            fits = fitted(values), fitted(values, rank=(1, 1))
+            series = *from_eofs(values), *(fit.modes().series.values[:, :1] for fit in fits)
             found.append([correlation(each, truth) if each.size else 0 for each in series])
         print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.median(found, axis=0)), "|")
 
 
 def coverage(draws: int) -> None:
+    """Four EOFs of a sample of the cells stand in for a fit's components, to save time."""
     print("| period | decay | steps | own noise | found | median period | interval covers |")
     for period, decay, steps, own in [
         (20, 20, 400, 0),
@@ -129,8 +130,10 @@ def coverage(draws: int) -> None:
         found = []
         for rng in streams(draws):
             values = wave(rng, steps, period, decay, own) + 0.5 * red(rng, steps, 0, SHAPE)
-            cycles = fitted(values, rank=(2, 2), noise_rank=(0, 0)).analysis.oscillations
-            found += [each.frequency.periods for each in cycles[:1]]
+            cells = values.reshape(steps, -1)[:, ::5]
+            scores = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)[0][:, :4]
+            cycles = find_cycles(scores * np.sqrt(steps), Lags.of(np.arange(steps), 1))
+            found += [frequency.periods for _, frequency in cycles[:1]]
         periods, lower, upper = np.transpose(found)
         print(
             f"| {period} | {decay} | {steps} | {own} | {len(found) / draws:.0%} | "
