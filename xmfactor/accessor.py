@@ -16,6 +16,7 @@ from xmfactor.api.result import FactorFit
 from xmfactor.api.seasonal_methods import SeasonalMethods
 from xmfactor.modes.teleconnections import regress
 from xmfactor.numerics.whiteness import TestName
+from xmfactor.prepare.axes import as_dataset
 from xmfactor.prepare.deseason import Data
 from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names
@@ -154,6 +155,19 @@ class DatasetAccessor(Accessor[xr.Dataset]):
     def fit(self, var: str | Names | None = None, **options: Any) -> FactorFit | JointFit:
         """Fit the matrix factor model. ``xmfactor.fit`` describes the arguments."""
         return fit(self._data, var, **options)
+
+
+@xr.register_datatree_accessor("mfactor")
+class DataTreeAccessor(DatasetAccessor):
+    """``DataTree.mfactor``: that of the node's own Dataset."""
+
+    def __init__(self, node: xr.DataTree) -> None:
+        self._node = node
+
+    @property
+    def _data(self) -> Any:  # type: ignore[override]
+        # xarray keeps an accessor, and the node may change meanwhile.
+        return as_dataset(self._node)
 
 
 @xr.register_dataarray_accessor("mfactor")

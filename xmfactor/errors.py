@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import inspect
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
@@ -39,7 +39,7 @@ class ConvergenceWarning(FitWarning):
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected_warnings", default=None)
 
 
-@contextmanager
+@contextlib.contextmanager
 def collected_warnings() -> Iterator[list[Warning]]:
     """Gather this thread's calls of ``warn`` in a list, instead of showing them.
 
@@ -58,7 +58,8 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(category(message))
         return
-    package = os.path.dirname(__file__) + os.sep
+    # A warning from within a ``with`` statement also passes through contextlib.
+    package = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
@@ -66,7 +67,7 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def naming(subject: str, advice: str = "") -> Iterator[None]:
     """Say which of several variables or layers an error is about."""
     try:

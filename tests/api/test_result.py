@@ -192,3 +192,12 @@ def test_differences_are_never_added_to_another_member(data):
         fit.inverse_transform(fit.transform(swapped))
     back = fit.inverse_transform(fit.transform(swapped), history=swapped)
     xr.testing.assert_allclose(back.sortby("run"), fit.reconstruct())
+
+
+def test_a_node_of_a_tree_has_the_accessor_and_follows_changes():
+    field = xmfactor.simulate(80, (5, 6)).y
+    tree = xr.DataTree.from_dict({"run": field.to_dataset()})
+    expected = field.mfactor.fit(rank=(1, 1)).factors.values
+    np.testing.assert_allclose(tree["run"].mfactor.fit(rank=(1, 1)).factors, expected)
+    tree["run"]["y"] = 2 * field
+    np.testing.assert_allclose(tree["run"].mfactor.fit(rank=(1, 1)).factors, 2 * expected)

@@ -68,7 +68,7 @@ class Tally:
                 products = products + old.n * moved * delay
                 time_squares = time_squares + old.n * share * delay**2
                 time = time + share * delay
-            # In place, as this runs on the client for every season and cell.
+            # In place, as this runs for every season and cell of every chunk.
             shift *= moved
             shift *= old.n
             squares += shift
