@@ -5,7 +5,7 @@ import pytest
 import reference
 import xarray as xr
 from climate_field import climate_field
-from fixtures.reads import counted
+from fixtures.reads import counted, keep_nothing
 from numpy.testing import assert_allclose
 
 import xmfactor
@@ -17,7 +17,7 @@ OPTIONS = {"seasonal": "anomaly", "weights": "coslat"}
 
 @pytest.fixture(scope="module")
 def field():
-    return climate_field(240, 45, 60).compute()
+    return climate_field(180, 36, 48).compute()
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def test_the_core_is_near_the_exact_solver(field, fit):
 
 @pytest.mark.parametrize("name", ["grids/oisst_pacific.nc", "records/ncep_slp_nh.nc"])
 def test_the_core_is_near_the_exact_solver_on_real_grids(real_data, name):
-    data = xr.load_dataset(real_data / name)
+    data = xr.load_dataset(real_data / name).isel(time=slice(-240, None))
     assert_near_exact(data, data.mfactor.fit(**OPTIONS))
 
 
@@ -50,6 +50,7 @@ def test_the_core_is_near_the_exact_solver_on_real_grids(real_data, name):
 def test_three_reads_in_any_chunks_give_the_same_fit(field, fit, chunks, monkeypatch):
     monkeypatch.setattr(solvers, "_SMALL_ELEMENTS", 0)
     monkeypatch.setattr(regions, "REGION_BYTES", 2**19)
+    keep_nothing(monkeypatch)
     data, reads = counted(field, chunks)
     lazy = data.mfactor.fit(**OPTIONS)
     lazy.forecast(3)

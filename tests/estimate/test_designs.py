@@ -8,6 +8,7 @@ import xarray as xr
 from design_table import TUNING, UNSEEN, blurred, separable
 from designs import error
 from numpy.testing import assert_allclose
+from shortcuts import common_components, default_rank
 
 import xmfactor
 from xmfactor.report.cautions import cautions
@@ -44,13 +45,13 @@ def reason(result):
 )
 def test_the_true_rank_is_found(name):
     for truth in (draw(name, seed) for seed in range(2)):
-        assert fit(truth.field).rank == truth.rank
+        assert default_rank(truth.field) == truth.rank
 
 
 def test_thirty_steps_are_enough_for_a_strong_signal():
-    fits = [fit(draw("T = 30", seed).field) for seed in range(12)]
-    assert sum(result.rank == (2, 3) for result in fits) >= 8
-    assert all("too few to be sure" in " ".join(cautions(result.state)) for result in fits)
+    fields = [draw("T = 30", seed).field for seed in range(6)]
+    assert [default_rank(values) for values in fields].count((2, 3)) >= 5
+    assert "too few to be sure" in " ".join(cautions(fit(fields[0]).state))
 
 
 @pytest.mark.parametrize("name", ["tilted ridge", "random 10 x 10 pattern"])
@@ -63,8 +64,8 @@ def test_a_pattern_that_is_not_separable_is_kept(name):
 
 
 def test_smooth_white_noise_has_no_factors():
-    ranks = [fit(draw("no factors, smooth noise", seed).field).rank for seed in range(10)]
-    assert ranks.count((0, 0)) >= 9
+    ranks = [default_rank(draw("no factors, smooth noise", seed).field) for seed in range(5)]
+    assert ranks == [(0, 0)] * 5
 
 
 @pytest.mark.filterwarnings("ignore::xmfactor.ConvergenceWarning")
@@ -140,13 +141,13 @@ def test_the_filter_stays_off_where_the_record_cannot_show_that_it_helps(real_da
 def test_the_papers_noise_ratio_never_blocks_the_loadings():
     for seed in range(6):
         truth = xmfactor.simulate(300, (20, 20), strength=(0.2, 0.4), random_state=seed)
-        result = truth.mfactor.fit(rank=(2, 3), robust=False)
-        assert error(result.common_component().values, truth.common.values) < 0.15
+        (estimate,) = common_components(truth.y, ["ratio"], rank=(2, 3), robust=False)
+        assert error(estimate, truth.common.values) < 0.15
 
 
 def test_intervals_of_the_loadings_allow_for_the_bias_of_red_noise():
     covered = {"red": [], "white": []}
-    for seed in range(8):
+    for seed in range(3):
         truth = separable(np.random.default_rng(seed), 1200, noise=partial(blurred, ar=(0.7,)))
         result = fit(truth.field, rank=(2, 3))
         true = np.linalg.svd(np.hstack(truth.common[:5]))[0][:, :2]

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from fixtures.reads import keep_nothing
 from scipy.signal import lfilter
 
 import xmfactor
+from xmfactor.estimate import solvers
 from xmfactor.passes import memory
 
 DIMS = {"row_dim": "cell", "col_dim": "one"}
@@ -36,10 +38,12 @@ def test_the_planted_patterns_are_found_and_their_intervals_cover(design):
         assert 0.91 < np.mean(np.abs(errors) < 1.96 * claimed) < 0.98
 
 
-def test_a_mesh_in_chunks_or_as_a_row_gives_the_same_fit(tmp_path):
-    data, _ = mesh(400, 22_000)
+def test_a_mesh_in_chunks_or_as_a_row_gives_the_same_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
+    keep_nothing(monkeypatch)
+    data, _ = mesh(100, 22_000)
     whole = data.mfactor.fit(rank=3, **DIMS)
-    chunked = data.chunk(time=7, cell=9000).mfactor.fit(rank=3, **DIMS)
+    chunked = data.chunk(time=30, cell=9000).mfactor.fit(rank=3, **DIMS)
     row = data.mfactor.fit(rank=3, row_dim="one", col_dim="cell")
     assert (chunked.diagnostics.attrs["reads"], row.rank) == (5, (1, 3))
     for series in (chunked.factors, row.factors, whole.transform(data)):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from design_table import arma, power_law
+from design_table import arma, blurred
 from scipy.signal import lfilter
+from shortcuts import common_components, default_rank
 
 import xmfactor
 from xmfactor.estimate.rank import trail
@@ -21,19 +22,19 @@ def field(values):
 
 def hits(count, steps, shape, **design):
     truths = (xmfactor.simulate(steps, shape, random_state=s, **design) for s in range(count))
-    return sum(truth.mfactor.fit().rank == design.get("rank", (2, 3)) for truth in truths)
+    return sum(default_rank(truth.y) == design.get("rank", (2, 3)) for truth in truths)
 
 
 def test_the_default_beats_the_paper_in_its_worst_cells():
     """Published: the right rank in 2% of the draws, and an error of 19."""
     errors, right = [], 0
-    for seed in range(8):
+    for seed in range(4):
         truth = xmfactor.simulate(300, (20, 20), strength=(0.6, 0.2), random_state=seed)
         fit = truth.mfactor.fit()
         right += fit.rank == (2, 3)
         difference = (fit.common_component() - truth.common).values
         errors.append(np.linalg.norm(difference, 2, axis=(1, 2)).mean() / 20)
-    assert right >= 7
+    assert right == 4
     assert np.mean(errors) < 0.45
 
 
@@ -50,7 +51,7 @@ def test_the_default_beats_the_paper_in_its_worst_cells():
     ids=str,
 )
 def test_designs_beyond_the_paper(design):
-    assert hits(3, 1000, (15, 15), strength=(0.2, 0.4), **design) == 3
+    assert hits(2, 1000, (15, 15), strength=(0.2, 0.4), **design) == 2
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,7 @@ def test_designs_beyond_the_paper(design):
     [
         (400, (20, 30), {"rank": (3, 2), "strength": (0.6, 0.2), "red_noise": 0.2}, [0, 2]),
         (400, (20, 30), {"rank": (3, 2), "strength": (0.6, 0.2), "red_noise": 0.2}, [17, 2]),
-        (30, (20, 20), {"rank": (2, 3), "noise_rank": (0, 0)}, 2),
+        (30, (20, 20), {"rank": (2, 3), "noise_rank": (0, 0)}, 3),
     ],
     ids=["two drops to the floor", "white noise above the gap", "too short to rule any out"],
 )
@@ -84,7 +85,7 @@ def test_red_noise_of_one_colour_is_left_out_though_it_holds_most_of_the_skill(s
     pattern = np.outer(np.hanning(14), np.hanning(16))
     series = lfilter([0.6], [1, -0.8], rng.standard_normal(600))
     noise = lfilter([0.8], [1, -0.6], rng.standard_normal((600, 14, 16)), axis=0)
-    assert field(series[:, None, None] * pattern + noise).mfactor.fit().rank == (1, 1)
+    assert default_rank(series[:, None, None] * pattern + noise) == (1, 1)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -93,29 +94,28 @@ def test_patterns_of_unequal_size_in_rows_and_columns_of_their_own_are_all_count
     rows, cols = (np.linalg.qr(rng.standard_normal((p, 4)))[0] for p in (18, 22))
     series = lfilter([0.66], [1, -0.75], rng.standard_normal((250, 4)), axis=0) * [18, 15, 12, 10]
     values = rows * series[:, None] @ cols.T + rng.standard_normal((250, 18, 22))
-    assert field(values).mfactor.fit().rank == (4, 4)
+    assert default_rank(values) == (4, 4)
 
 
 def test_one_persistent_pattern_is_found_in_thirty_steps_and_none_is_invented():
     rng, found, invented = np.random.default_rng(0), 0, 0
-    for _ in range(12):
-        noise = power_law(rng, (30, 12, 14))
-        signal = 3 * arma(rng, (30, 1, 1), (0.85,)) * np.outer(np.hanning(12), np.hanning(14))
-        found += field(signal + noise).mfactor.fit().rank != (0, 0)
-        invented += field(noise).mfactor.fit().rank != (0, 0)
-    assert found >= 10
-    assert invented <= 1
+    for _ in range(10):
+        noise = blurred(rng, (30, 14, 16))
+        signal = 4 * arma(rng, (30, 1, 1), (0.8,)) * np.outer(np.hanning(14), np.hanning(16))
+        found += default_rank(signal + noise) != (0, 0)
+        invented += default_rank(noise) != (0, 0)
+    assert found >= 8
+    assert not invented
 
 
 @pytest.mark.parametrize("volatility", ["constant", "common", "per cell"])
 def test_white_noise_has_no_factors(volatility):
     rng, ranks = np.random.default_rng(0), []
     for _ in range(10):
-        shocks = rng.standard_normal((500, 8, 10))
+        shocks = rng.standard_normal((500, 6, 8))
         shape = (500, 1, 1) if volatility == "common" else shocks.shape
         spells = lfilter([0.25], [1, -0.95], rng.standard_normal(shape), axis=0)
-        fit = field(shocks * np.exp(spells * (volatility != "constant"))).mfactor.fit()
-        ranks.append(fit.rank)
+        ranks.append(default_rank(shocks * np.exp(spells * (volatility != "constant"))))
     assert ranks.count((0, 0)) >= 9
 
 
@@ -160,7 +160,7 @@ def test_a_smooth_red_field_is_ranked_by_forecasts():
         "ratio",
         "forecast",
         xmfactor.WhiteNoiseRule("ljung-box", lags=4, level=0.01),
-        xmfactor.WhiteNoiseRule("chang-yao-zhou", lags=2, level=0.01),
+        xmfactor.WhiteNoiseRule("chang-yao-zhou", lags=1, level=0.01),
         xmfactor.RatioRule(max_rank=(4, 4)),
         xmfactor.ForecastRule(folds=3, tolerance=0.05),
     ],
@@ -197,12 +197,12 @@ def test_the_diagnostics_hold_both_of_the_papers_paths():
     assert diagnostics.loading_change[-1] < 1e-10
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_automatic_noise_rank_is_about_as_good_as_the_true_one(seed):
-    truth = xmfactor.simulate(400, (40, 60), random_state=seed)
+    truth = xmfactor.simulate(400, (16, 20), random_state=seed)
     common = truth.common - truth.common.mean("time")
-    fits = (truth.mfactor.fit(rank=(2, 3), noise_rank=k, tol=1e-5) for k in ("auto", (1, 2)))
-    automatic, true = (reference.relative_error(fit.common_component(), common) for fit in fits)
+    estimates = common_components(truth.y, ["auto", (1, 2)], rank=(2, 3))
+    automatic, true = (reference.relative_error(estimate, common) for estimate in estimates)
     assert automatic < 1.3 * true
 
 

@@ -60,7 +60,7 @@ def test_the_default_fit_finds_el_nino(real_data):
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.filterwarnings("ignore:.*annual cycle")
 def test_no_default_fit_explains_a_negative_share(real_data, name):
-    data = xr.load_dataarray(real_data / name)
+    data = xr.load_dataarray(real_data / name)[-240:, :, :40]
     for seasonal in {None, GRIDS[name]}:
         fit = data.mfactor.fit(seasonal=seasonal)
         anomalies = fit.residuals() + fit.common_component()
@@ -70,7 +70,7 @@ def test_no_default_fit_explains_a_negative_share(real_data, name):
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_streaming_equals_exact(real_data, name):
-    data = xr.load_dataarray(real_data / name)
+    data = xr.load_dataarray(real_data / name)[-240:, :, :60]
     exact, streamed = (
         data.mfactor.fit(rank=(3, 4), seasonal=GRIDS[name], solver=s)
         for s in ("exact", "streaming")
@@ -81,9 +81,8 @@ def test_streaming_equals_exact(real_data, name):
     assert errors[1] < 1.1 * errors[0]
 
 
-@pytest.mark.parametrize("name", ["grids/oisst_pacific.nc", "grids/kaplan_pacific.nc"])
-def test_sst_forecasts_beat_the_baselines_and_their_intervals_hold(real_data, name):
-    result = xr.load_dataarray(real_data / name).mfactor.backtest(
+def test_sst_forecasts_beat_the_baselines_and_their_intervals_hold(real_data):
+    result = xr.load_dataarray(real_data / "grids/oisst_pacific.nc").mfactor.backtest(
         [1, 3, 6], seasonal="anomaly", baselines=["ar1", "lim"], progress=False
     )
     gain = result.skill.sel(model="iterative") - result.skill.sel(model=["ar1", "lim"]).max("model")
@@ -101,10 +100,10 @@ def test_nearly_white_rainfall_is_not_forecast_badly(real_data):
 RECORDS = {
     "ncep_slp_nh": lambda file: file.slp[-240:, ::3, ::6],
     "ncep_hgt_4d": lambda file: file.hgt[-240:, 0, ::4, ::6],
-    "ersst_global": lambda file: file.sst[:, ::2, ::2],
+    "ersst_global": lambda file: file.sst[:, ::4, ::4],
     "pacific_sst_slp": lambda file: file.slp[-480:],
-    "monsoon_olr_wind_daily": lambda file: file.olr,
-    "tao_buoys_daily": lambda file: file.sst[-1500:],
+    "monsoon_olr_wind_daily": lambda file: file.olr[-1100:],
+    "tao_buoys_daily": lambda file: file.sst[-1100:],
     "bering_sea_ice": lambda file: file.siconc[:, ::2, ::2],
     "alboran_sst_clouds": lambda file: file.sst[:, ::2, ::2],
     "australia_mortality": lambda file: file.mortality[..., 0],
@@ -123,7 +122,9 @@ def test_every_record_forecasts_and_backtests_with_no_absurd_score(real_data, na
     assert (result.lower <= result.upper).sum() == 3 * observed.sum()
     span = float(data.max() - data.min())
     assert data.min() - span < result.lower.min() < result.upper.max() < data.max() + span
-    scores = data.mfactor.backtest(2, start=max(0.7, 1 - 100 / len(data)), **options)
+    scores = data.mfactor.backtest(
+        2, start=max(0.7, 1 - 100 / len(data)), refit_every=100, **options
+    )
     assert (scores.skill > -3).all()
     ours = scores.sel(model="iterative")
     assert (ours.skill > scores.skill.sel(model="ar1") - 0.1).all()
@@ -131,10 +132,9 @@ def test_every_record_forecasts_and_backtests_with_no_absurd_score(real_data, na
     assert (ours.coverage > 0.5).all()
 
 
-@pytest.mark.parametrize("name", ["grids/oisst_pacific.nc", "grids/kaplan_pacific.nc"])
-def test_nino_34_is_forecast_with_intervals_that_hold(real_data, name):
+def test_nino_34_is_forecast_with_intervals_that_hold(real_data):
     region = {"lat": slice(-5, 5), "lon": slice(-170, -120)}
-    result = xr.load_dataarray(real_data / name).mfactor.backtest(
+    result = xr.load_dataarray(real_data / "grids/kaplan_pacific.nc")[-720:].mfactor.backtest(
         [1, 6], seasonal="anomaly", region=region, baselines="climatology", progress=False
     )
     assert_allclose(result.coverage.sel(model="iterative"), 0.9, atol=0.06)

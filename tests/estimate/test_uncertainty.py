@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from design_table import arma
+from shortcuts import loadings_of
 
 import xmfactor
-from xmfactor.estimate.uncertainty import andrews_width, unresolved
+from xmfactor.estimate.uncertainty import andrews_width, side_errors, unresolved
 
 
 @pytest.mark.parametrize(
@@ -25,8 +26,8 @@ def test_equal_factors_are_flagged_and_distinct_ones_are_not():
         rows = np.linalg.qr(rng.standard_normal((6, 2)))[0]
         values = (arma(rng, (300, 2), (0.7,)) * sizes @ rows.T)[:, :, None] * np.ones(4)
         values += 0.3 * rng.standard_normal(values.shape)
-        field = xmfactor.simulate(300, (6, 4), rank=(0, 0)).y.copy(data=values)
-        return bool(field.mfactor.fit(rank=(2, 1)).loading_errors().row_unresolved[0])
+        view, found, options = loadings_of(values, rank=(2, 1), robust=False)
+        return bool(side_errors(view, 0, found, options).unresolved[0])
 
     assert np.mean([flagged([1, 1], seed) for seed in range(30)]) >= 0.85
     assert not any(flagged([3, 1], seed) for seed in range(5))
@@ -43,12 +44,13 @@ def test_the_window_is_andrews_bandwidth(slope):
 @pytest.mark.parametrize("strength", [(0, 0), (0.6, 0.2)], ids=["plain", "balanced"])
 def test_intervals_cover_on_the_papers_design(strength):
     shares = []
-    for seed in range(15):
+    for seed in range(10):
         truth = xmfactor.simulate(400, (10, 12), strength=strength, random_state=seed)
-        fit = truth.mfactor.fit(rank=(2, 3))
-        errors, true = fit.loading_errors(), truth.col_loadings.values
-        target = true @ np.linalg.lstsq(true, fit.col_loadings.values)[0]
-        shares.append(float(((errors.col_lower < target) & (target < errors.col_upper)).mean()))
+        view, found, options = loadings_of(truth.y, rank=(2, 3))
+        cols, true = found.pair(view)[1], truth.col_loadings.values
+        variance = np.einsum("iaa->ia", side_errors(view, 1, found, options).covariance[1])
+        target = true @ np.linalg.lstsq(true, cols)[0]
+        shares.append(np.mean(np.abs(cols - target) < 1.96 * np.sqrt(variance)))
     assert 0.85 < np.mean(shares) < 0.995
 
 

@@ -46,9 +46,9 @@ _MOST_ENTRIES = 900
 _DAMPING = 1 / 3
 """Balancing divides by this power of the variance. Tuned on benchmarks/designs.py. At 1/2, which
 whitens each side, a strong factor is damped twice over and sinks below weaker noise."""
-_PLAIN_WEIGHT, _BALANCED_WEIGHT = 1 / 2, 1 / 3
-"""The powers in ``_order``, tuned on the same designs. A high one suppresses noise. A low one keeps
-a weaker pattern with rows and columns of its own, which each round would otherwise push down."""
+_WEIGHT, _RANK_WEIGHT = 1 / 2, 1 / 3
+"""The powers in ``_order``, tuned on the same designs. The higher one suppresses more noise, but
+each round pushes down a weaker pattern with rows and columns of its own. Ranks use the lower."""
 _APART, _BETTER = 0.8, 0.5
 """The balanced loadings replace the plain ones if they lie so far from them, and gain this share
 of held-out skill. Both are in units of 1/sqrt(T), and tuned on Example 1."""
@@ -164,13 +164,17 @@ class ReducedField:
     @cached_property
     def plain_orders(self) -> list[Spectra]:
         """Rows and columns in order of lagged covariance: without each fold, and last with all."""
-        return _order(self._covariances, self.shape, _PLAIN_WEIGHT)
+        return _order(self._covariances, self.shape, _WEIGHT)
+
+    @cached_property
+    def balanced_covariances(self) -> Array:
+        scales = np.outer(*self.scales).ravel()
+        return self._covariances * np.outer(scales, scales)
 
     @cached_property
     def balanced_orders(self) -> list[Spectra]:
-        """The same after balancing, as directions of the balanced field."""
-        scales = np.outer(*self.scales).ravel()
-        return _order(self._covariances * np.outer(scales, scales), self.shape, _BALANCED_WEIGHT)
+        """As ``plain_orders``, for counting the factors, as directions of the balanced field."""
+        return _order(self.balanced_covariances, self.shape, _RANK_WEIGHT)
 
     @cached_property
     def plain(self) -> HeldOut:
@@ -214,13 +218,18 @@ def starting_values(
     if any(rank[s] > reduced.shape[s] for s in SIDES):
         return view.lagged, None
     inner = Balance((np.eye(reduced.shape[0]), np.eye(reduced.shape[1])), reduced.scales)
-    plain, balanced = reduced.plain_orders, [inner.spectra(o, -1) for o in reduced.balanced_orders]
-    start, balance, chance = plain[-1], None, 1 / np.sqrt(len(reduced.lags))
-    if max(map(distance, leading(plain[-1], rank), leading(balanced[-1], rank))) > _APART * chance:
-        gain = _held_out_gain(reduced, plain, rank, None)
+
+    def balanced(samples: slice) -> list[Spectra]:
+        orders = _order(reduced.balanced_covariances[samples], reduced.shape, _WEIGHT)
+        return [inner.spectra(order, -1) for order in orders]
+
+    start, (other,), balance = reduced.plain_orders[-1], balanced(np.s_[-1:]), None
+    chance = 1 / np.sqrt(len(reduced.lags))
+    if max(map(distance, leading(start, rank), leading(other, rank))) > _APART * chance:
+        gain = _held_out_gain(reduced, reduced.plain_orders, rank, None)
         margin = _BETTER * chance + _RED_PENALTY * abs(reduced.noise_autocorrelation)
-        if _held_out_gain(reduced, balanced, rank, inner) > gain + margin * abs(gain):
-            start, balance = balanced[-1], Balance(reduced.bases, reduced.scales)
+        if _held_out_gain(reduced, balanced(np.s_[:-1]), rank, inner) > gain + margin * abs(gain):
+            start, balance = other, Balance(reduced.bases, reduced.scales)
     first, second = map(_with_spare_vectors, reduced.lifted(start), rank)
     return (first, second), balance
 
