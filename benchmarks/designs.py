@@ -44,9 +44,12 @@ def scores(draw: Draw) -> list[float]:
     ours = error(fit.common_component().values, draw.common)
     if draw.rank is None:
         return [fit.rank != (0, 0), ours, np.nan, error(leading_eofs(draw.field, 1), draw.common)]
-    given = field.mfactor.fit(rank=draw.rank, progress=False).common_component().values
+    given = ours  # A rule chooses the rank and nothing else.
+    if fit.rank != draw.rank:
+        fit_given = field.mfactor.fit(rank=draw.rank, progress=False)
+        given = error(fit_given.common_component().values, draw.common)
     eofs = leading_eofs(draw.field, draw.rank[0] * draw.rank[1])
-    return [fit.rank == draw.rank, ours, error(given, draw.common), error(eofs, draw.common)]
+    return [fit.rank == draw.rank, ours, given, error(eofs, draw.common)]
 
 
 def row(name: str, make: Callable[[Generator], Draw], count: int) -> str:
