@@ -71,8 +71,9 @@ class ResidualSums:
         return self.powers[1]
 
 
-class _Name(NamedTuple):
-    """Names one stack of maps among the sums of a read."""
+@dataclass(frozen=True)
+class _Name:
+    """Names one stack of maps. As a key, a named tuple would lose its class on a cluster."""
 
     kind: str
     number: int = 0
