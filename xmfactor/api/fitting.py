@@ -54,6 +54,7 @@ def fit_parts(stacks: Sequence[Stack], options: Options, bar: Progress) -> Joint
                         stack.skipping_empty(index, len(fits)),
                     ):
                         fits.append(fit_field(field, stack.weights[index], options, bar, copy))
+            del copies, copy  # A cluster keeps them for as long as we do.
         variables.append(Variable(stack.name, tuple(f.state for f in fits), stack.layer_dim))
         sources += [each.source for each in fits]
     warn_once(cautions)
@@ -98,22 +99,10 @@ def fit_field(
 
     # The third: the residuals.
     weighting = weights if weights is None or isinstance(weights, str) else "given"
-    state = assemble(
-        frame,
-        time_plan,
-        climatology,
-        anomalies,
-        solution,
-        options,
-        plan,
-        options.standardize,
-        weighting,
-    )
+    state = assemble(frame, time_plan, climatology, anomalies, solution, options, weighting)
     has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
-    # Gaps in the last period are filled with seasonal means, which take a read of their own.
-    reads = reader.reads + bool(time_plan.pairs and has_gaps and not reader.is_kept)
     arrays |= _cell_areas(weighting, areas, frame)
-    state = state.updated(arrays, reads=1 if is_copy else max(reads, 1))
+    state = state.updated(arrays, reads=1 if is_copy else _reads(reader, time_plan, has_gaps))
     step_numbers = time_plan.time_axis.step_numbers
     state = ready_to_forecast(state, Source(Field(frame, values), step_numbers, has_gaps))
     warn_about(state, solution)
@@ -147,6 +136,11 @@ def _reader(field: Field, copy: Values | None, bar: Progress) -> tuple[Reader, F
     fingerprints = Fingerprints(field.values)
     reader.watch(fingerprints)
     return reader, fingerprints
+
+
+def _reads(reader: Reader, time_plan: TimePlan, has_gaps: bool) -> int:
+    """How often the input is read. Gaps in the last period of differences take one more read."""
+    return max(reader.reads + bool(time_plan.pairs and has_gaps and not reader.is_kept), 1)
 
 
 def _cell_areas(weighting: str | None, areas: Array, frame: Frame) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from xmfactor.cells.climatology import Climatology
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.estimate.options import Options
 from xmfactor.estimate.rank.trail import PathStep
-from xmfactor.estimate.solvers import Solution, SolverPlan
+from xmfactor.estimate.solvers import Solution
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.model.carryover import compare, residual_memory
 from xmfactor.model.joint import Joint
@@ -30,8 +30,6 @@ def assemble(
     field: Anomalies,
     solution: Solution,
     options: Options,
-    plan: SolverPlan,
-    standardize: bool,
     weights: str | None,
 ) -> FitState:
     """Read the field beside the solution, and gather all that a fit holds.
@@ -43,8 +41,6 @@ def assemble(
         field: The anomalies that were fitted.
         solution: The loadings and factors.
         options: Those of the fit.
-        plan: How the solver read the field.
-        standardize: Whether the cells were divided by their standard deviations.
         weights: "coslat", "given" or None.
     """
     preprocessor, loadings = field.preprocessor, solution.on_grid(solution.pair)
@@ -61,7 +57,7 @@ def assemble(
         **({} if climatology.cycle is None else {"cell_cycle": climatology.cycle}),
         "step_has_data": np.asarray(field.valid.any(axis=0), np.int8),
     }
-    settings = _settings(time_plan, field, solution, options, standardize, weights)
+    settings = _settings(time_plan, field, solution, options, weights)
     state = FitState(frame, settings, arrays)
 
     # The read comes early, as on a large grid it needs the room that the other arrays take.
@@ -84,7 +80,7 @@ def assemble(
         **_errors(solution, options, variance, arrays["residual_persistence"]),
         **_diagnostics(solution, options, unit),
     }
-    return state.updated(arrays, reads=1 if plan.held else field.reader.reads)
+    return state.updated(arrays)
 
 
 def _settings(
@@ -92,7 +88,6 @@ def _settings(
     field: Anomalies,
     solution: Solution,
     options: Options,
-    standardize: bool,
     weights: str | None,
 ) -> Settings:
     basis, choice = solution.loadings.basis, solution.loadings.choice
@@ -103,7 +98,7 @@ def _settings(
         period=None if time_plan.period is None else int(time_plan.period),
         detrend=bool(time_plan.detrend),
         time_rules=time_plan.time_axis.rules,
-        standardize=bool(standardize),
+        standardize=bool(options.standardize),
         weights=weights,
         gaps=field.preprocessor.gaps,
         rank_rule=choice.rule,
