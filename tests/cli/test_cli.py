@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fixtures.fields import assert_same_fit, clean, quick_fit, stamped
+from fixtures.fields import assert_same_fit, clean, curvilinear, quick_fit, stamped
 
 import xmfactor
 from xmfactor.cli import arguments, commands, main
@@ -279,6 +279,24 @@ def test_sel_knows_both_conventions_and_the_seam(run, lon, span, kept, labels):
     assert_saved(field, weights=areas)
 
 
+def test_sel_by_the_coordinates_of_stations_and_of_a_curvilinear_grid(run):
+    stations = clean().stack(station=["lat", "lon"]).reset_index("station")
+    stations.to_netcdf("stations.nc")
+    run("fit stations.nc --sel lat=0.. --sel lon=-210..-150 --rank 2,1 --noise-rank 0,0 -o fit.nc")
+    assert_saved(stations[:, (stations.lat > 0) & (stations.lon > 150)], rank=(2, 1))
+    grid = curvilinear(clean())
+    areas = (grid.nav_lat + 90).rename("area").drop_attrs()
+    grid.to_dataset().assign(area=areas).to_netcdf("grid.nc")
+    run(f"fit grid.nc --sel nav_lat=-12.. --weights area {QUICK} --overwrite")
+    assert 0 < (grid.nav_lat[1] > -12).sum() < 6
+    assert_saved(grid.where(grid.nav_lat > -12)[:, 1:], weights=areas[1:])
+
+
+def test_advice_to_refit_is_given_as_flags(fails):
+    quick_fit(clean(), seasonal="difference").save("fit.nc")
+    fails("forecast fit.nc --terciles", "--seasonal anomaly")
+
+
 def test_base_reaches_the_anomalies_and_the_chances_are_printed(run):
     run(f"fit tas.nc --seasonal anomaly --base 2002..2005 {QUICK}")
     line = "forecast fit.nc --region lat=-40.1 lon=100.1 --terciles"
@@ -307,7 +325,7 @@ def test_a_backtest_equals_the_library(run, fails):
     table = pd.read_csv("scores.csv")
     for name in ("skill", "rpss", "coverage"):
         np.testing.assert_allclose(table[name], expected[name].values.ravel(), atol=1e-12)
-    fails("backtest tas.nc --start 0.999", "--start 0.999")
+    fails("backtest tas.nc --start 0.01", "--start 0.01")
 
 
 def test_a_backtest_of_two_variables_is_written_by_variable(run):

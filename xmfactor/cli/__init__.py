@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.traceback:
             raise
-        report("error", describe(error), vars(args))
+        report("error", describe(error), _keywords(args))
         return 1
     return 0
 
@@ -62,4 +62,9 @@ def _run(args: Namespace) -> None:
             COMMANDS[args.command](args)
         finally:
             for caution in cautions:
-                report("warning", str(caution), vars(args))
+                report("warning", str(caution), _keywords(args))
+
+
+def _keywords(args: Namespace) -> set[str]:
+    """The keywords that have flags. Those of ``fit`` always count, as the advice may be to refit."""
+    return {*vars(args), *vars(parse(["fit", "FILE", "-o", "FIT"]))}

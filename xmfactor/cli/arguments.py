@@ -101,7 +101,9 @@ def _seed(text: str) -> int:
 
 
 def _start(text: str) -> float | str:
-    """A share of the record such as 0.7, or else a date. A whole number is a year."""
+    """A share of the record, a count of steps, or a date. Four digits are a year."""
+    if text.isdigit() and len(text) != 4:
+        return int(text)
     return float(text) if re.fullmatch(r"0?\.\d+", text) else text
 
 
@@ -134,7 +136,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 def _add_backtest(command: argparse.ArgumentParser) -> None:
     _add_forecasting(command, steps=6)
     add = command.add_argument
-    add("--start", type=_start, help="the end of the first fit: a date, or a share (default: 0.7)")
+    add("--start", type=_start, help="the first fit's end: a date, count or share (default: 0.7)")
     add("--refit-every", type=int, metavar="N", help="refit after so many steps (default: never)")
     add("--method", dest="methods", action="append", choices=METHODS, help="repeat it to compare")
     _add_fitting(command)

@@ -17,7 +17,7 @@ from xmfactor.numerics.lags import as_index
 from xmfactor.prepare.axes import find_field, find_time, role
 from xmfactor.prepare.coordinates import with_dates
 from xmfactor.prepare.netcdf3 import check_complete
-from xmfactor.prepare.selection import subset
+from xmfactor.prepare.selection import select, subset
 from xmfactor.prepare.values import in_file_chunks, readable, same_units
 from xmfactor.report.summary import stamp
 from xmfactor.storage.files import is_store, require_zarr
@@ -119,7 +119,7 @@ def read_weights(files: Files, name: str, choices: Sequence[Choice]) -> xr.DataA
     """The variable that ``--weights`` names, from the first file that has it."""
     for dataset in files.values():
         if name in dataset.variables:
-            return _selected(dataset[name], choices, dataset[name].dims)
+            return _selected(dataset[name], choices, [choice.dim for choice in choices])
     known = ["coslat", *(key for dataset in files.values() for key in dataset.variables)]
     raise InputError(
         f"--weights {name} is neither coslat nor a variable of the files.{suggestion(name, known)}"
@@ -152,7 +152,7 @@ def read_field(
     time = str(time)
     joining = [time] if member is None or len(fields) == 1 else [time, member]
     others = [d[name] for d in files.values() for name in set(names) - {var} if name in d]
-    _check_choices(choices, first, {*joining, *(dim for other in others for dim in other.dims)})
+    _check_choices(choices, first, others, joining)
     members: dict[object, dict[Path, xr.DataArray]] = {}
     for path, field in fields.items():
         key = _member(field, joining[1], path) if len(joining) > 1 else None
@@ -160,27 +160,52 @@ def read_field(
         field = _selected(field, choices, set(field.dims) - set(joining))
         members.setdefault(key, {})[path] = _self_contained(field, files[path], time)
     runs = {next(iter(parts)): _joined(_in_order(parts, time), time) for parts in members.values()}
-    return _selected(_joined(runs, joining[-1]), choices, joining)
+    return _selected(_joined(runs, joining[-1]), choices, {*joining, *_auxiliary(first)})
 
 
-def _check_choices(choices: Sequence[Choice], field: xr.DataArray, also: set[Hashable]) -> None:
-    for _, dim, _ in choices:
-        if dim not in field.dims and dim not in also:
+def _auxiliary(array: xr.DataArray) -> set[Hashable]:
+    """The coordinates that are not dimensions, such as the latitudes of stations."""
+    return {name for name, values in array.coords.items() if values.ndim} - set(array.dims)
+
+
+def _check_choices(
+    choices: Sequence[Choice], field: xr.DataArray, others: list[xr.DataArray], joining: list[str]
+) -> None:
+    """Raise for a choice along something that neither ``field`` nor the ``others`` have."""
+    dims = {*joining, *(dim for array in (field, *others) for dim in array.dims)}
+    coords = dims.union(*map(_auxiliary, (field, *others)))
+    for flag, dim, _ in choices:
+        if dim not in (known := coords if flag == "--sel" else dims):
             raise InputError(
                 f"Cannot select along {dim!r}: {field.name!r} has the dimensions "
-                f"{field.dims}.{suggestion(dim, field.dims)}"
+                f"{field.dims}.{suggestion(dim, known)}"
             )
 
 
 def _selected(
-    array: xr.DataArray, choices: Sequence[Choice], dims: Collection[Hashable]
+    array: xr.DataArray, choices: Sequence[Choice], names: Collection[Hashable]
 ) -> xr.DataArray:
-    """``array`` after the choices along ``dims``. A single label drops its dimension."""
-    for flag, dim, text in choices:
-        if dim in dims and dim in array.dims:
-            with naming(f"{flag} {dim}={text}"):
+    """``array`` after the choices along ``names``. A single label drops its dimension."""
+    for flag, dim, text in (choice for choice in choices if choice.dim in names):
+        with naming(f"{flag} {dim}={text}"):
+            if dim in array.dims:
                 array = (_by_label if flag == "--sel" else _by_position)(array, dim, text)
+            elif dim in _auxiliary(array):
+                array = _by_auxiliary(array, dim, text)
     return array
+
+
+def _by_auxiliary(array: xr.DataArray, name: str, text: str) -> xr.DataArray:
+    """Keep the chosen stations. On a curvilinear grid, crop to the chosen cells and mask the rest."""
+    coordinate = array[name]
+    wanted = parse_labels(text, name, coordinate.values)
+    chosen = xr.Variable(coordinate.dims, select(coordinate, wanted))
+    box = {
+        dim: as_index(np.unique(at))
+        for dim, at in zip(chosen.dims, np.nonzero(chosen.values), strict=True)
+    }
+    array, chosen = array.isel(box), chosen.isel(box)
+    return array if chosen.all() else array.copy(data=array.where(chosen).data)
 
 
 def _by_position(array: xr.DataArray, dim: str, text: str) -> xr.DataArray:
