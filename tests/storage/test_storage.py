@@ -106,7 +106,7 @@ def assert_gives_stored_answers(path, version, tmp_path):
     again = xmfactor.load(tmp_path / "again.nc")
     xr.testing.assert_identical(again.to_dataset(), fit.to_dataset())
     for name, found in {
-        "factors": fit.transform(answers.newer),
+        "factors": fit.transform(answers.newer.rename("tas")),
         "patterns": fit.patterns(),
         "forecast": fit.forecast(3, dynamics="ar").forecast,
     }.items():

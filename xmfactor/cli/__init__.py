@@ -66,5 +66,5 @@ def _run(args: Namespace) -> None:
 
 
 def _keywords(args: Namespace) -> set[str]:
-    """The keywords that have flags. Those of ``fit`` always count, as the advice may be to refit."""
+    """The keywords that have flags. Those of ``fit`` always count, as advice may be to refit."""
     return {*vars(args), *vars(parse(["fit", "FILE", "-o", "FIT"]))}

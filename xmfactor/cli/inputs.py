@@ -196,7 +196,7 @@ def _selected(
 
 
 def _by_auxiliary(array: xr.DataArray, name: str, text: str) -> xr.DataArray:
-    """Keep the chosen stations. On a curvilinear grid, crop to the chosen cells and mask the rest."""
+    """Keep the chosen stations, or crop a curvilinear grid to the chosen cells and mask others."""
     coordinate = array[name]
     wanted = parse_labels(text, name, coordinate.values)
     chosen = xr.Variable(coordinate.dims, select(coordinate, wanted))
