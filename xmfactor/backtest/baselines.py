@@ -297,9 +297,10 @@ def _lagged_sums(later: Array, earlier: Array) -> Array:
     length = max(1, _BAND // sums[0].size)
     for first in range(0, len(later), length):
         now, before = later[first : first + length], earlier[first : first + length]
-        products = now * before
-        known = ~np.isnan(products)
-        sums += np.where(known, [products, before * before], 0).sum(axis=1)
+        missing = np.isnan(products := now * before)
+        for total, terms in zip(sums, (products, before * before), strict=True):
+            np.copyto(terms, 0, where=missing)
+            total += terms.sum(axis=0) if length > 1 else terms[0]
     return sums
 
 

@@ -7,15 +7,15 @@ only the steps up to its origin. So nothing of its future can leak in.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xmfactor.backtest import scores
 from xmfactor.backtest.baselines import Baseline, anomalies_in
-from xmfactor.backtest.scores import ScoredSeries, Sums
+from xmfactor.backtest.scores import ScoredSeries, Sums, Target
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.forecast.cell_errors import Spread
 from xmfactor.forecast.forecaster import Forecast
@@ -24,7 +24,6 @@ from xmfactor.forecast.origin import InitialCondition
 from xmfactor.model.base_period import tercile_outcome
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
-from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Region, plain
 from xmfactor.time.cycle import Cycle
@@ -48,41 +47,28 @@ class Steps(NamedTuple):
     """Weighted, with NaN in gaps."""
     factors: dict[str, Array]
     """By method."""
-    offsets: Array | None
-    """With a base period: its normal less the fit's climatology, the same for all members."""
+    offsets: list[Array]
+    """With a base period: each step's map of its normal less the fit's climatology."""
 
 
 class Outcome(NamedTuple):
-    """What followed one origin. Maps are ``(target, member, row, column)``, in the input's units.
+    """What followed one origin.
 
     Attributes:
-        horizon: The targets, as sums of steps.
+        origin: Its step number.
         places: The position of each target among the steps ahead.
-        actual: The anomalies, and zero where they are not ``known``.
-        known: Which cells hold data.
-        given: The part of those anomalies that was known at the origin, if any.
-        series: ``(target, member, series)``: the scored series, with NaN in gaps.
-        edges: ``(2, target, 1, series)``: their terciles. Seasonal differences have none.
+        horizon: The targets as sums of steps. It may be that of an earlier origin.
+        targets: What occurred.
+        given: ``(target, member, row, column)``: the part of it that was known at the origin.
+        is_sampled: Whether the costly scores are taken.
     """
-
-    horizon: Horizon
-    places: Array
-    actual: Array
-    known: Array
-    given: Array | None
-    series: Array
-    edges: Array | None
-
-
-class Kept(NamedTuple):
-    """One model's forecasts from one origin, as anomalies. See ``Outcome`` for their shapes."""
 
     origin: int
     places: Array
-    forecast: Array
-    observed: Array | None
-    chances: Array | None
-    edges: Array | None
+    horizon: Horizon
+    targets: list[Target]
+    given: Array | None
+    is_sampled: bool
 
 
 @dataclass
@@ -97,7 +83,8 @@ class Hindcasts:
         areas: ``(row, column)``: the weights of the scores, or a single 1 for an area mean.
         step_numbers: Of the steps that are read.
         origins: The step number of each origin.
-        targets: ``(origin, step ahead)``: which forecasts the record can verify.
+        verified: ``(origin, step ahead)``: which forecasts the record can verify.
+        sampled: The positions of the origins at which the costly scores are taken.
         leads: The steps ahead.
         window: How many steps each target is the mean of.
         level: The nominal coverage of the intervals.
@@ -111,12 +98,12 @@ class Hindcasts:
     areas: Array
     step_numbers: Array
     origins: Array
-    targets: Array
+    verified: Array
+    sampled: Array
     leads: Array
     window: int
     level: float
     keep: bool
-    _spreads: dict[Any, Callable[..., Spread]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.state = state = next(iter(self.methods.values())).state
@@ -124,6 +111,8 @@ class Hindcasts:
         filler = state.preprocessor(regressors).filler
         self._preprocessor = Preprocessor(state.climatology, regressors, dtype.type, filler=filler)
         self._cycle, self._weights = Cycle.of(state.time_plan), self.areas.astype(dtype).ravel()
+        self._spreads: dict[tuple[str, bool], Callable[..., Spread]] = {}
+        self._horizons: dict[bytes, Horizon] = {}
 
     def starting_in(self, steps: slice) -> tuple[Array, Array]:
         """The positions of the origins among ``steps``, and of the steps that verify them."""
@@ -139,7 +128,7 @@ class Hindcasts:
         """The anomalies and the factors of one chunk."""
         region = Region.covering(values.shape)._replace(steps=steps)
         anomalies = anomalies_in(plain(values), region, self._preprocessor)
-        shape, numbers, offsets = values.shape[:2], self.step_numbers[steps], None
+        shape, numbers, offsets = values.shape[:2], self.step_numbers[steps], []
         factors = {name: np.empty((*shape, *own.state.rank)) for name, own in self.methods.items()}
         for batch in product(range(shape[0]), _batches(anomalies)):
             filled = self._preprocessor.fill(anomalies[batch].copy())
@@ -149,8 +138,7 @@ class Hindcasts:
                 factors[name][batch] = rows.T @ filled @ cols
                 factors[name][batch][is_empty] = np.nan
         if "base_level" in self.state.arrays:
-            maps = scores.base_offsets(self.state, numbers)
-            offsets = np.stack([each.astype(anomalies.dtype) for each in maps])[None]
+            offsets = [m.astype(anomalies.dtype) for m in scores.base_offsets(self.state, numbers)]
         return Steps(numbers, anomalies, factors, offsets)
 
     def start(self) -> dict[str, InitialCondition]:
@@ -185,137 +173,159 @@ class Hindcasts:
         Those lie in ``own``, and ``initials`` hold all that came before it. ``others`` hold the
         further steps that verify the forecasts.
         """
-        chunks = {n: (c, i) for c in (own, *others) for i, n in enumerate(c.numbers.tolist())}
+        anomalies, offsets = {}, {}
+        for steps in (own, *others):
+            anomalies |= dict(
+                zip(steps.numbers.tolist(), steps.anomalies.swapaxes(0, 1), strict=True)
+            )
+            offsets |= dict(zip(steps.numbers.tolist(), steps.offsets, strict=False))
         initials = {name: initial for name, initial in initials.items() if name in models}
         totals: dict[str, Sums] = {name: {} for name in models}
-        edges: dict[int, Array] = {}
-        for index in origins[self.targets[origins].any(axis=1)]:
-            origin = int(self.origins[index])
-            initials = self.advance(initials, own, origin)
-            outcome = self._outcome(origin, np.flatnonzero(self.targets[index]), chunks, edges)
-            last = self._maps(chunks, np.array([origin]))[0]
+        targets: dict[tuple[int, ...], Target] = {}
+        for index in origins[self.verified[origins].any(axis=1)].tolist():
+            outcome = self._outcome(index, anomalies, offsets, targets)
+            initials = self.advance(initials, own, outcome.origin)
+            last = self._sum(anomalies, {outcome.origin: 1})
             np.copyto(last, 0, where=np.isnan(last))
             for name in models:
                 if name in initials:
-                    forecast, spread = self._by_method(name, initials[name], outcome.horizon)
+                    forecast, spread = self._by_method(name, initials[name], outcome)
                 else:
                     forecast, spread = self._by_baseline(name, last, outcome)
                 if self.window > 1 or self.state.time_plan.pairs:
                     forecast = outcome.horizon.combine(forecast)
                 if outcome.given is not None and name != "climatology":
                     forecast += outcome.given
-                self._add(totals[name], name, origin, forecast, spread, outcome)
+                self._add(totals[name], name, forecast, spread, outcome)
         return totals
 
-    def _maps(
-        self, chunks: Mapping[int, tuple[Steps, int]], numbers: Array, offsets: bool = False
-    ) -> Array:
-        """``(step, member, row, column)``: anomalies or offsets, NaN at a step that is missing."""
-        shape = len(numbers), self.state.frame.shape[0], *self.scored.scale.shape
-        maps = np.empty(shape, self.scored.scale.dtype)
-        for values, number in zip(maps, numbers.tolist(), strict=True):
-            steps, at = chunks.get(number, (None, 0))
-            source = steps and (steps.offsets if offsets else steps.anomalies)
-            values[...] = np.nan if source is None else source[:, at]
-        return maps
+    def _sum(self, maps: Mapping[int, Array], weights: Mapping[int, float]) -> Array:
+        """``(member, row, column)``: a weighted sum of steps, NaN if one of them is missing."""
+        total = np.zeros((self.state.frame.shape[0], *self.scored.scale.shape), self._weights.dtype)
+        for number, weight in weights.items():
+            total += maps.get(number, np.nan) if weight == 1 else maps.get(number, np.nan) * weight
+        return total
 
     def _outcome(
         self,
-        origin: int,
-        places: Array,
-        chunks: Mapping[int, tuple[Steps, int]],
-        edges: dict[int, Array],
+        index: int,
+        anomalies: Mapping[int, Array],
+        offsets: Mapping[int, Array],
+        targets: dict[tuple[int, ...], Target],
     ) -> Outcome:
-        """``edges`` keeps the terciles of each target for the next origins."""
-        plan, scale, given = self.state.time_plan, self.scored.scale, None
-        horizon = Horizon.of(plan, origin, origin + self.leads[places], self.window)
-        actual = self._maps(chunks, horizon.step_numbers)
-        actual = horizon.combine(actual) if self.window > 1 or plan.pairs else actual
-        actual *= scale
-        if len(horizon.known) and not plan.pairs:
-            given = horizon.combine_known(self._maps(chunks, horizon.known)) * scale
-        if "base_level" in self.state.arrays:
-            offset = sum(self._maps(chunks, steps, True) for steps in horizon.windows.T)
-            given = (0 if given is None else given) - np.asarray(offset) / self.window
-        if given is not None:
-            actual += given
+        """From maps by step number. ``targets`` keeps what later origins can use again."""
+        plan, origin, scale = self.state.time_plan, int(self.origins[index]), self.scored.scale
+        places = np.flatnonzero(self.verified[index])
+        # Except for seasonal differences, the weights of the steps are the same at every origin.
+        if plan.pairs or (horizon := self._horizons.get(places.tobytes())) is None:
+            horizon = Horizon.of(plan, origin, origin + self.leads[places], self.window)
+            self._horizons[places.tobytes()] = horizon
+        windows = (horizon.windows + origin - horizon.origin).tolist()
+        terms = [dict.fromkeys(steps, 1 / self.window) for steps in windows]
+        if plan.pairs:
+            numbers, rows = (
+                horizon.step_numbers.tolist(),
+                horizon.combine(np.eye(len(horizon.step_numbers))),
+            )
+            terms = [
+                {n: w for n, w in zip(numbers, row.tolist(), strict=True) if w} for row in rows
+            ]
+        for key in [key for key in targets if key[-1] <= origin or plan.pairs]:
+            del targets[key]
+        for own in terms:
+            if tuple(own) not in targets:
+                actual = self._sum(anomalies, own) * scale
+                actual = actual - self._sum(offsets, own) if offsets else actual
+                targets[tuple(own)] = Target(
+                    actual, np.array(list(own)), self.scored, self._weights
+                )
+        given = None
+        if offsets or (len(horizon.known) and not plan.pairs):
+            past = [{n: w for n, w in own.items() if n <= origin} for own in terms]
+            given = np.stack([self._sum(anomalies, own) for own in past]) * scale
+            given -= np.stack([self._sum(offsets, own) for own in terms]) if offsets else 0
             np.copyto(given, 0, where=np.isnan(given))
-        missing, terciles = np.isnan(actual), None
-        series = self.scored.mean(actual, known := ~missing)
-        np.copyto(actual, 0, where=missing)
-        if not plan.pairs:
-            for steps in horizon.windows:
-                if steps[-1] not in edges:
-                    edges[steps[-1]] = self.scored.edges(self.state, steps)
-            terciles = np.stack([edges[target] for target in horizon.targets], axis=1)[:, :, None]
-        return Outcome(horizon, places, actual, known, given, series, terciles)
+        found = [targets[tuple(own)] for own in terms]
+        return Outcome(origin, places, horizon, found, given, index in self.sampled)
 
     def _by_method(
-        self, name: str, initial: InitialCondition, horizon: Horizon
-    ) -> tuple[Array, Spread]:
-        """The ``(step, member, row, column)`` anomalies, and the spread of the targets."""
-        forecast = self.methods[name].forecast(initial, horizon.step_numbers)
+        self, name: str, initial: InitialCondition, outcome: Outcome
+    ) -> tuple[Array, Spread | None]:
+        """The ``(step, member, row, column)`` anomalies, and any spread of the targets."""
+        horizon, scale = outcome.horizon, self.scored.scale
+        steps = horizon.step_numbers + outcome.origin - horizon.origin
+        forecast = self.methods[name].forecast(initial, steps)
+        anomalies = forecast.anomalies().astype(scale.dtype, copy=False).swapaxes(0, 1)
+        anomalies *= scale
+        if not outcome.is_sampled:
+            return anomalies, None
         # A part of a joint fit has a second model, for origins at which another has no data.
         if (key := (name, forecast.error_model.components.joint)) not in self._spreads:
             self._spreads[key] = self.scored.spreads(forecast.error_model)
         spread = self._spreads[key](forecast, horizon)
-        anomalies = forecast.anomalies().astype(self.scored.scale.dtype, copy=False)
-        anomalies *= self.scored.scale
-        shape = len(horizon.targets), 1, -1
-        return anomalies.swapaxes(0, 1), Spread(*(part.reshape(shape) for part in spread))
+        return anomalies, Spread(*(part.reshape(len(outcome.places), 1, -1) for part in spread))
 
-    def _by_baseline(self, name: str, last: Array, outcome: Outcome) -> tuple[Array, Spread]:
+    def _by_baseline(self, name: str, last: Array, outcome: Outcome) -> tuple[Array, Spread | None]:
         """As ``_by_method``, from the weighted anomalies at the origin."""
         (model, deviation), horizon = self.baselines[name], outcome.horizon
-        origins = np.full(len(last), horizon.origin)
+        origins = np.full(len(last), outcome.origin)
         anomalies = model.forecast(last, origins, horizon.step_numbers - horizon.origin)
-        ratios = self.season_ratios[self._cycle.part(horizon.windows)].mean(axis=1)
-        return anomalies, Spread((deviation[outcome.places] * ratios)[:, None], np.zeros((1, 1, 1)))
+        if not outcome.is_sampled:
+            return anomalies, None
+        parts = self._cycle.part(horizon.windows + outcome.origin - horizon.origin)
+        deviation = deviation[outcome.places] * self.season_ratios[parts].mean(axis=1)
+        return anomalies, Spread(deviation[:, None], np.zeros((1, 1, 1)))
 
     def _add(
-        self,
-        totals: Sums,
-        name: str,
-        origin: int,
-        forecast: Array,
-        spread: Spread,
-        outcome: Outcome,
+        self, totals: Sums, name: str, forecast: Array, spread: Spread | None, outcome: Outcome
     ) -> None:
         """Add the scores of one model's forecasts from one origin to its ``totals``."""
-        scored, actual, known, places = self.scored, outcome.actual, outcome.known, outcome.places
-        expected, present = scored.mean(forecast, known), ~np.isnan(outcome.series)
-        areas = present * (self.areas.flat[scored.cells] if scored.weights is None else 1.0)
-        usual = self.baselines["climatology"].deviation[places, None]
-        varies = usual**2 > scores.NEGLIGIBLE * np.max(usual**2, axis=2, keepdims=True)
-        errors = np.where(present, outcome.series - expected, 0)
-        sums, chances = scores.interval_sums(errors, spread, self.level, areas, varies), None
-        if (edges := outcome.edges) is not None:
-            chances = np.full((3, *expected.shape), 1 / 3)
-            if name != "climatology":
-                chances = distribution.terciles(expected, *spread, edges)
-            occurred = tercile_outcome(outcome.series, edges)
-            sums |= scores.tercile_sums(chances, occurred, areas * (varies & (edges[1] > edges[0])))
-        if scored.weights is not None:
-            kept = scored.pick(forecast)[..., None]
-            forecast, actual = np.nan_to_num([expected, outcome.series])[..., None]
-            known = present[..., None]
+        scored, targets, places, sums = self.scored, outcome.targets, outcome.places, {}
+        is_index, kept = scored.weights is not None, {}
         if self.keep:
-            kept = forecast.copy() if scored.weights is None else kept
-            observed = np.where(known, actual, np.nan) if name == "climatology" else None
-            totals.setdefault("kept", []).append(
-                Kept(origin, places, kept, observed, chances, edges)
+            kept["forecast"] = scored.pick(forecast)[..., None] if is_index else forecast.copy()
+            if name == "climatology":
+                kept["observed"] = np.stack([np.where(t.known, t.actual, np.nan) for t in targets])
+            totals.setdefault("kept", []).append((outcome.origin, places, kept))
+        if spread is not None:
+            expected = np.stack(
+                [scored.mean(f, t.cells) for f, t in zip(forecast, targets, strict=True)]
             )
+            sums = self._probability_sums(name, expected, spread, outcome, kept)
+            forecast = np.nan_to_num(expected[..., None]) if is_index else forecast
         if "by_cell" not in totals:
             totals["by_cell"] = np.zeros((len(self.leads), self.areas.size), self._weights.dtype)
-        maps = totals["by_cell"][at := as_index(places)]
-        sums |= scores.error_sums(forecast, actual, known, self._weights, maps)
-        if not isinstance(at, slice):
-            totals["by_cell"][at] = maps
-        totals.setdefault("by_origin", []).append((origin, places, sums.pop("squares")))
+        maps = [totals["by_cell"][place] for place in places]
+        sums |= scores.error_sums(forecast, targets, self._weights, maps, outcome.is_sampled)
+        totals.setdefault("by_origin", []).append((outcome.origin, places, sums.pop("squares")))
         for key, values in sums.items():
             if key not in totals:
                 totals[key] = np.zeros((len(self.leads), *values.shape[1:]))
-            totals[key][at] += values
+            totals[key][places] += values
+
+    def _probability_sums(
+        self, name: str, expected: Array, spread: Spread, outcome: Outcome, kept: dict[str, Array]
+    ) -> Sums:
+        """From ``(target, member, series)`` forecasts. Any chances are put in ``kept``."""
+        scored, series = self.scored, np.stack([target.series for target in outcome.targets])
+        present = ~np.isnan(series)
+        areas = present * (self.areas.flat[scored.cells] if scored.weights is None else 1.0)
+        usual = self.baselines["climatology"].deviation[outcome.places, None] ** 2
+        varies = usual > scores.NEGLIGIBLE * usual.max(axis=2, keepdims=True)
+        errors = np.where(present, series - expected, 0)
+        sums = scores.interval_sums(errors, spread, self.level, areas, varies)
+        if self.state.time_plan.pairs:
+            return sums
+        edges = np.stack([target.edges(self.state) for target in outcome.targets], axis=1)
+        chances = np.full((3, *expected.shape), 1 / 3)
+        if name != "climatology":
+            chances = distribution.terciles(expected, *spread, edges)
+        if self.keep and scored.is_complete:
+            kept |= {"probability": scored.on_grid(chances), "tercile_edge": scored.on_grid(edges)}
+        occurred = tercile_outcome(series, edges)
+        return sums | scores.tercile_sums(
+            chances, occurred, areas * (varies & (edges[1] > edges[0]))
+        )
 
 
 def _batches(maps: Array) -> list[slice]:

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.backtest.baselines import BaselineName
-from xmfactor.backtest.hindcasts import Kept
 from xmfactor.backtest.scores import (
     N_BINS,
     NEGLIGIBLE,
@@ -152,11 +151,15 @@ class Results:
             model = design.models.index(name)
             for origin, places, squares in sums.pop("by_origin", []):
                 self._squares[model, places, np.searchsorted(starts, origin)] = squares
-            for kept in sums.pop("kept", []):
-                if kept.origin not in normals:
-                    normals[kept.origin] = self._normal(kept, states[0], scored, source)
-                at = np.searchsorted(starts, kept.origin), kept.places
-                self._keep(model, at, kept, normals[kept.origin], scored)
+            for origin, places, kept in sums.pop("kept", []):
+                if origin not in normals:
+                    normals[origin] = self._normal(origin, places, states[0], scored, source)
+                for key, values in kept.items():
+                    array = self._kept[key][model if "model" in _KEPT_ALONG[key] else ...]
+                    values = values if key == "probability" else values + normals[origin]
+                    array[..., np.searchsorted(starts, origin), :, :, :, :][
+                        ..., places, :, :, :
+                    ] = values
             by_series = sums.pop("rps_by_series", None)
             if by_series is not None and design.terciles and self.region is None:
                 sums["rps_by_cell"] = np.nan_to_num(scored.on_grid(by_series))
@@ -166,10 +169,12 @@ class Results:
                     self._sums[key] = np.zeros((len(design.models), *values.shape), values.dtype)
                 self._sums[key][model] += values
 
-    def _normal(self, kept: Kept, state: FitState, scored: ScoredSeries, source: Source) -> Array:
-        """``(target, member, row, column)``: what the anomalies of ``kept`` are added to."""
-        targets, plan = kept.origin + self.design.leads[kept.places], state.time_plan
-        horizon = Horizon.of(plan, kept.origin, targets, self.design.window)
+    def _normal(
+        self, origin: int, places: Array, state: FitState, scored: ScoredSeries, source: Source
+    ) -> Array:
+        """``(target, member, row, column)``: what the anomalies from an origin are added to."""
+        targets, plan = origin + self.design.leads[places], state.time_plan
+        horizon = Horizon.of(plan, origin, targets, self.design.window)
         level = horizon.combine(normal(state, horizon.step_numbers))[:, None]
         if plan.pairs:
             found = locate(horizon.known, source.step_numbers)
@@ -180,17 +185,6 @@ class Results:
         elif len(horizon.known):
             level = level + horizon.combine_known(normal(state, horizon.known))[:, None]
         return level if self.region is None else scored.mean(level, ~np.isnan(level))[..., None]
-
-    def _keep(
-        self, model: int, at: tuple[Any, Array], kept: Kept, level: Array, scored: ScoredSeries
-    ) -> None:
-        arrays = self._kept
-        arrays["forecast"][model][at] = level + kept.forecast
-        if kept.observed is not None:
-            arrays["observed"][at] = level + kept.observed
-        if "probability" in arrays and kept.chances is not None and kept.edges is not None:
-            arrays["probability"][model][:, *at] = scored.on_grid(kept.chances)
-            arrays["tercile_edge"][:, *at] = level + scored.on_grid(kept.edges)
 
     @property
     def has_scores(self) -> bool:
@@ -241,7 +235,8 @@ class Results:
         sums, total, design = self._sums, self._squares.sum(axis=2), self.design
         overall = {
             "fe_f": ratio(sums["fe_f"], sums["fields"]),
-            "fe_2": ratio(sums["fe_2"], sums["fields"]),
+            # Where it was taken at a sample of the origins, its ratio to FE_F carries it to all.
+            "fe_2": ratio(sums["fe_2"] * sums["fe_f"], sums["sampled_fe_f"] * sums["fields"]),
             "rmse": np.sqrt(ratio(total, sums["weight"])),
             "anomaly_correlation": ratio(sums["product"], np.sqrt(sums["size"] * total[0])),
             "skill": 1 - ratio(total, total[0]),

@@ -300,6 +300,7 @@ def _score(
         numbers[steps],
         starts,
         verified.all(axis=2),
+        scored.origins(len(starts)),
         leads,
         window,
         design.level,

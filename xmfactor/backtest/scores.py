@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from xmfactor.cells.sampling import spread_out
+from xmfactor.cells.sampling import spread_indices, spread_out
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, Spread
 from xmfactor.forecast.error_model import ErrorModel
 from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
@@ -25,11 +25,14 @@ NEGLIGIBLE = 1e-12
 """A cell whose variance is below this share of the largest has no skill to measure."""
 _MOST_CELLS = 1024
 """A budget: a probability takes far longer than a squared error."""
+_SAMPLED_VALUES, _FEWEST_ORIGINS = 2**26, 100
+"""Budgets: the costly scores, of probabilities and spectral norms, take so many cells times
+origins of each refit, and at least so many origins."""
 _SINGLE_PRECISION_CELLS = 2**15
 """A budget: from this many cells on, the maps that are compared are held in single precision."""
 _SINGLE_PRECISION_RANGE = 1e12
 """Derived: anomalies within this factor of 1 have squares, and sums of those, that it can hold."""
-_CACHED_ELEMENTS = 2**15
+_CACHED_ELEMENTS = 2**16
 """A budget: a few arrays of this size stay in a core's cache."""
 _RESAMPLES = 2000
 _EXACT_SIDE = 48
@@ -48,11 +51,13 @@ class ScoredSeries:
         weights: ``(row, column)``: those of the area mean, if that is what is scored.
         scale: ``(row, column)``: from weighted anomalies to the input's units. Its precision is
             that of all the maps.
+        is_complete: Whether every cell and origin was asked for, in place of a sample.
     """
 
     cells: Array
     weights: Array | None
     scale: Array
+    is_complete: bool
 
     @classmethod
     def of(cls, state: FitState, weights: Array | None, every_cell: bool) -> ScoredSeries:
@@ -64,7 +69,15 @@ class ScoredSeries:
             scale = scale.astype(np.float32)
         cells = np.flatnonzero(observed if weights is None else weights)
         is_sample = weights is None and not every_cell
-        return cls(spread_out(cells, _MOST_CELLS) if is_sample else cells, weights, scale)
+        return cls(
+            spread_out(cells, _MOST_CELLS) if is_sample else cells, weights, scale, every_cell
+        )
+
+    def origins(self, count: int) -> Array:
+        """The positions of those of ``count`` origins at which the costly scores are taken."""
+        if self.is_complete or self.weights is not None:
+            return np.arange(count)
+        return spread_indices(count, max(_SAMPLED_VALUES // self.scale.size, _FEWEST_ORIGINS))
 
     def pick(self, maps: Array, weighted: bool = False) -> Array:
         """From ``(..., row, column)`` to ``(..., series)``. NaN counts as zero in an area mean."""
@@ -95,14 +108,52 @@ class ScoredSeries:
             return CellErrors(model, np.divmod(self.cells, self.scale.shape[1])).spread
         return IndexErrors(model, self.weights).spread
 
-    def edges(self, state: FitState, steps: Array) -> Array:
-        """``(2, series)``: the terciles of the mean over ``steps``, less its normal."""
-        cells = np.divmod(self.cells, self.scale.shape[1])
-        centre = normal(state, steps, cells).mean(axis=0)
-        if self.weights is None:
-            return np.asarray(tercile_edges(state, steps[None], cells)[:, 0] - centre)
-        edges = index_tercile_edges(state, steps[None], self.weights)
-        return np.asarray(edges - centre @ self.weights[cells])
+
+class Target:
+    """An anomaly that occurred, in the input's units, as every model and origin scores it.
+
+    Args:
+        values: ``(member, row, column)``, with NaN in gaps. They are overwritten.
+        steps: The numbers of the steps that it is the mean of.
+        scored: The series whose probabilities are scored.
+        weights: The area of each cell, flattened.
+
+    Attributes:
+        cells: Which cells of the field hold data.
+        series: ``(member, series)``, with NaN in gaps.
+        actual: The values with zero in gaps. For an area mean, they have one cell.
+        known: Which of those hold data.
+        counts: ``(2, member)``: the number of those cells, and their area.
+        has_gaps: Whether data is missing outside the fit's mask, where all forecasts are zero.
+    """
+
+    def __init__(self, values: Array, steps: Array, scored: ScoredSeries, weights: Array) -> None:
+        self._steps, self._scored, self.cells = steps, scored, ~np.isnan(values)
+        self.series = scored.mean(values, self.cells)
+        self.has_gaps = bool(np.any((scored.scale != 0) > self.cells))
+        if scored.weights is None:
+            self.actual, self.known = values, self.cells
+        else:
+            self.actual, self.known = (
+                self.series[..., None].copy(),
+                ~np.isnan(self.series[..., None]),
+            )
+        np.copyto(self.actual, 0, where=~self.known)
+        self.counts = np.array([(np.count_nonzero(k), weights @ k.ravel()) for k in self.known]).T
+        self._edges: Array | None = None
+
+    def edges(self, state: FitState) -> Array:
+        """``(2, 1, series)``: the terciles of the base period, less its normal."""
+        if self._edges is None:
+            weights, windows = self._scored.weights, self._steps[None]
+            cells = np.divmod(self._scored.cells, self._scored.scale.shape[1])
+            centre = normal(state, self._steps, cells).mean(axis=0)
+            if weights is None:
+                self._edges = tercile_edges(state, windows, cells) - centre
+            else:
+                self._edges = index_tercile_edges(state, windows, weights)[..., None]
+                self._edges = self._edges - centre @ weights[cells]
+        return self._edges
 
 
 def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
@@ -113,43 +164,45 @@ def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
         ]
 
 
-def error_sums(forecast: Array, actual: Array, known: Array, weights: Array, maps: Array) -> Sums:
-    """Score the forecasts from one origin.
+def error_sums(
+    forecast: Array,
+    targets: Sequence[Target],
+    weights: Array,
+    maps: Sequence[Array],
+    spectral: bool,
+) -> Sums:
+    """Score the forecasts from one origin, a band of cells at a time.
 
     Args:
         forecast: ``(target, member, row, column)``: anomalies. They may be overwritten.
-        actual: The anomalies that occurred, and zero where they are not ``known``.
-        known: Which cells count.
+        targets: What occurred.
         weights: The area of each cell, flattened.
-        maps: ``(target, cell)``: the squared errors are added to it.
+        maps: For each target, the flattened map that its squared errors are added to.
+        spectral: Whether to take the spectral norms.
     """
-    shape = *forecast.shape[:2], len(weights)
-    errors, actual, known = (part.reshape(shape) for part in (forecast, actual, known))
-    sums, width = np.zeros((6, *shape[:2])), max(_CACHED_ELEMENTS // (shape[0] * shape[1]), 2**10)
-    for first in range(0, len(weights), width):
-        band = np.s_[..., first : first + width]
-        values, work = errors[band], known[band].astype(errors.dtype)
-        counts = np.vecdot(work, work), work @ weights[band]
-        values *= work
-        np.multiply(values, weights[band], out=work)
-        moments = np.vecdot(work, actual[band]), np.vecdot(work, values)
-        values -= actual[band]
-        for member in np.square(values, out=work).swapaxes(0, 1):
-            maps[band] += member
-        sums += *counts, *moments, work @ weights[band], np.vecdot(values, values)
-    cells, weight, product, size, squares, plain = sums
-    norms = (
-        np.sqrt(plain),
-        spectral_norms(errors.reshape(-1, *forecast.shape[2:])).reshape(shape[:2]),
-    )
-    terms = {
-        "fields": cells > 0,
-        "weight": weight,
-        "product": product,
-        "size": size,
-        "squares": squares,
-    }
-    terms["fe_f"], terms["fe_2"] = norms / np.sqrt(np.maximum(cells, 1))
+    errors = np.ascontiguousarray(forecast, weights.dtype)
+    sums, spare = np.zeros((*errors.shape[:2], 4)), np.empty(_CACHED_ELEMENTS, weights.dtype)
+    for at, member in np.ndindex(sums.shape[:2]):
+        target, whole = targets[at], errors[at, member].reshape(-1)
+        if target.has_gaps:
+            whole *= target.known[member].ravel()
+        for first in range(0, len(weights), _CACHED_ELEMENTS):
+            band = slice(first, first + _CACHED_ELEMENTS)
+            values, actual = whole[band], target.actual[member].ravel()[band]
+            work = np.multiply(values, weights[band], out=spare[: len(values)])
+            product, size = work @ actual, work @ values
+            values -= actual
+            maps[at][band] += np.square(values, out=work)
+            sums[at, member] += product, size, work @ weights[band], values @ values
+    cells, weight = np.stack([target.counts for target in targets], axis=1)
+    terms = dict(zip(("product", "size", "squares", "fe_f"), np.moveaxis(sums, -1, 0), strict=True))
+    terms |= {"fields": cells > 0, "weight": weight}
+    terms["fe_f"] = np.sqrt(terms["fe_f"] / np.maximum(cells, 1))
+    if spectral:
+        flat = errors.reshape(-1, *errors.shape[2:])
+        parts = np.array_split(flat, min(len(flat), 1 + flat.size // (8 * _CACHED_ELEMENTS)))
+        norms = np.concatenate(list(map(spectral_norms, parts))).reshape(cells.shape)
+        terms |= {"fe_2": norms / np.sqrt(np.maximum(cells, 1)), "sampled_fe_f": terms["fe_f"]}
     return {name: values.sum(axis=1) for name, values in terms.items()}
 
 
@@ -177,15 +230,13 @@ def tercile_sums(chances: Array, outcome: Array, areas: Array) -> Sums:
         outcome: The same, with 1 in the category that occurred and 0 in the others.
         areas: ``(target, member, series)``, zero where there is nothing to score.
     """
-    counted, (_, targets, *_) = areas > 0, chances.shape
-    scores = np.sum(((chances - outcome)[::2] ** 2).sum(axis=0), axis=1, where=counted)
-    chances, outcome = chances[:, counted], outcome[:, counted]
-    rows = 3 * np.nonzero(counted)[0] + np.arange(3)[:, None]
-    bins = (N_BINS * rows + np.minimum((N_BINS * chances).astype(int), N_BINS - 1)).ravel()
-    table = [
-        np.bincount(bins, terms, 3 * N_BINS * targets)
-        for terms in (None, chances.ravel(), outcome.ravel())
-    ]
+    counted, targets = areas > 0, len(areas)
+    chances, outcome = np.where(counted, chances, 0), np.where(counted, outcome, 0)
+    scores = np.sum((chances[0] - outcome[0]) ** 2 + (chances[2] - outcome[2]) ** 2, axis=1)
+    bins = np.minimum((N_BINS * chances).astype(int), N_BINS - 1)
+    bins += N_BINS * np.arange(3 * targets).reshape(targets, 3, 1, 1).swapaxes(0, 1)
+    terms = np.broadcast_to(counted, bins.shape), chances, outcome
+    table = [np.bincount(bins.ravel(), each.ravel(), 3 * N_BINS * targets) for each in terms]
     return {
         "rps": np.vecdot(scores, areas.max(axis=1)),
         "rps_by_series": scores,
