@@ -8,6 +8,7 @@ from fixtures.fields import quick_fit
 from fixtures.planted import red
 from fixtures.reads import counted
 
+import xmfactor
 from xmfactor import FitWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:The annual cycle")
@@ -109,6 +110,13 @@ def test_standard_names_decide_over_names():
     fit.transform(named.rename("tos"))
     with pytest.warns(FitWarning, match="air_temperature"):
         fit.transform(named.assign_attrs(standard_name="air_temperature"))
+
+
+def test_each_part_of_a_joint_fit_is_checked_under_its_joint_name(fit):
+    joint = xmfactor.combine({"ocean": fit, "rain": fitted(RAIN)})
+    joint.modes(data=xr.Dataset({"ocean": SST, "rain": RAIN}))
+    with pytest.warns(FitWarning, match="training data of pr"):
+        joint.modes(data=xr.Dataset({"ocean": SST, "rain": RAIN * 30}))
 
 
 def test_bounds_tell_single_months_from_annual_means(fit):

@@ -23,7 +23,7 @@ Area: TypeAlias = Mapping[str, Any] | xr.DataArray
 
 
 def index_weights(state: FitState, region: Area) -> Array:
-    """``(row, column)`` weights that sum to 1 over the cells of ``region`` that hold data."""
+    """The ``(row, column)`` weights of an area mean. They sum to 1 over the cells with data."""
     frame, areas = state.input_frame, cell_areas(state)
     weights = membership(frame, region) * areas * state.climatology.observed
     if not weights.any():
@@ -154,7 +154,9 @@ def _counted_once(weights: Array, frame: Frame, areas: Array) -> Array:
     elif lon.ndim == 1 and len(np.unique(east)) < len(east):
         along = frame.dims[2:].index(lon.dims[0])
         north = np.indices(weights.shape)[1 - along]
-        if _are_halves(areas.sum(axis=1 - along), east):
+        # The areas may already allow for the repeat, by giving each end half a cell.
+        widths = areas.sum(axis=1 - along)
+        if east[0] == east[-1] and np.allclose(2 * widths[[0, -1]], widths[[1, -2]], 0.1, 0):
             return weights
     else:
         return weights
@@ -165,8 +167,3 @@ def _counted_once(weights: Array, frame: Frame, areas: Array) -> Array:
     total = np.bincount(place, weights.ravel())
     share = largest / np.where(total > 0, total, 1)
     return np.asarray(weights * share[place].reshape(weights.shape))
-
-
-def _are_halves(widths: Array, east: Array) -> bool:
-    """Whether the areas already allow for the repeat, by giving each end half a cell."""
-    return bool(east[0] == east[-1] and np.allclose(2 * widths[[0, -1]], widths[[1, -2]], 0.1, 0))

@@ -56,4 +56,5 @@ def _variable_in(data: Any, part: Part, joint: Joint) -> xr.Dataset | xr.DataArr
             return data  # whole, for the bounds of its steps
     if name not in data:
         raise InputError(f"The new data lacks this variable: it has {list(data)}.")
-    return data[name]
+    own = data[name]
+    return own.rename(fitted) if isinstance(own, xr.DataArray) and own.name == name else own

@@ -11,6 +11,7 @@ from xmfactor.errors import InputError
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import angle_kind, in_degrees, in_radians, role
+from xmfactor.prepare.coordinates import stacked_dims
 
 _REMEDY = "Select or interpolate it onto the same grid."
 _SEAM = 0.00123
@@ -34,12 +35,8 @@ def align_labels(
         if dim in array.dims:
             array = array.isel({dim: as_index(_order(array, coords, dim, size, what))})
     for name, ours in coords.variables.items():
-        on_grid = ours.ndim == 2 and set(ours.dims) <= set(sizes) and ours.dtype.kind == "f"
-        if (
-            on_grid
-            and role(coords, name) in ("row", "col")
-            and _lies_elsewhere(array, coords[name])
-        ):
+        is_map = ours.ndim == 2 and set(ours.dims) <= set(sizes) and ours.dtype.kind == "f"
+        if is_map and role(coords, name) in ("row", "col") and _lies_elsewhere(array, coords[name]):
             raise InputError(
                 f"The {what} is on a different grid: its {name!r} differs from the field's. "
                 + _REMEDY
@@ -104,11 +101,9 @@ def _labelling(array: xr.DataArray, coords: xr.Dataset, dim: Hashable) -> list[H
         for name, ours in coords.variables.items()
         if name in array.coords and ours.dims == array[name].dims == (dim,)
     ]
-    others = [name for name in shared if name != dim]
-    if dim not in shared:
-        return others
-    stacked = dim in array.xindexes and array.xindexes.is_multi(dim)
-    return others if stacked else [dim]
+    if dim in shared and dim not in stacked_dims(array):
+        return [dim]
+    return [name for name in shared if name != dim]
 
 
 def _matching(theirs: list[Array], ours: list[Array]) -> Array | None:

@@ -66,14 +66,12 @@ def _from_bounds(array: xr.DataArray, holder: xr.Dataset, time: str) -> xr.Varia
         return None
     axes = _axes(array)
     bounds = [_bounds(axis, holder, time) for axis in axes]
-    if all(ends is None or ends.shape[-1] != 2 for ends in bounds):
+    edges = [ends.values if ends is not None and ends.shape[-1] == 2 else None for ends in bounds]
+    if all(ends is None for ends in edges):
         return None
     areas = xr.Variable((), 1.0)
-    for axis, ends in zip(axes, bounds, strict=True):
-        if ends is None or ends.shape[-1] != 2:
-            widths = _spacing(axis, axes)
-        else:
-            widths = _widths(axis, ends.values)
+    for axis, ends in zip(axes, edges, strict=True):
+        widths = _spacing(axis, axes) if ends is None else _widths(axis, ends)
         areas = areas * xr.Variable(axis.dims, widths)
     return areas
 
@@ -125,15 +123,12 @@ def _axes(data: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     for dim in data.indexes:
         axis, free = data[dim], not any(dim in each.dims for each in axes)
         is_horizontal = str(axis.attrs.get("standard_name")).startswith(("projection_", "grid_"))
-        is_horizontal |= dim in ("x", "y") and bool(re.fullmatch(_LENGTHS, _units(axis)))
+        is_length = re.fullmatch(_LENGTHS, str(axis.attrs.get("units")).lower())
+        is_horizontal |= dim in ("x", "y") and bool(is_length)
         if free and is_horizontal and axis.dtype.kind in "fiu":
             axes.append(axis)
     # A coordinate that is named like latitude, but goes beyond the poles, is not one.
     return [a for a in axes if not (_is_latitude(a) and np.any(np.abs(in_degrees(a)) > 90.01))]
-
-
-def _units(axis: xr.DataArray) -> str:
-    return str(axis.attrs.get("units")).lower()
 
 
 def _is_latitude(axis: xr.DataArray) -> bool:

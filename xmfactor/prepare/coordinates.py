@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,6 +31,11 @@ def with_plain_indexes(array: xr.DataArray) -> xr.DataArray:
         return array
     plain = {name: (array[name].dims, array[name].values, array[name].attrs) for name in special}
     return array.drop_vars(special).assign_coords(plain)
+
+
+def stacked_dims(data: xr.DataArray | xr.Dataset) -> list[Hashable]:
+    """The dimensions that have a MultiIndex."""
+    return [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
 
 
 def with_grid_mapping(array: xr.DataArray, data: object) -> xr.DataArray:
@@ -89,26 +95,20 @@ def only_counts(time: xr.DataArray) -> bool:
 
 
 def _dates_beside(variables: Mapping[Any, xr.Variable], time: str) -> dict[Hashable, xr.Variable]:
-    times = {
-        name: read_at_once(variable, time)
-        for name, variable in variables.items()
-        if variable.dims == (time,) and name != time and _is_a_time(name, variable)
-    }
-    return {name: variable for name, variable in times.items() if _dates_the_steps(name, variable)}
-
-
-def _is_a_time(name: Hashable, variable: xr.Variable) -> bool:
-    ours = str(name).startswith("xmfactor_")
-    return not ours and role(xr.Dataset(coords={name: variable}), name) == "time"
-
-
-def _dates_the_steps(name: Hashable, variable: xr.Variable) -> bool:
-    try:
-        codec = codec_of(xr.Dataset(coords={name: variable})[name])
-    except InputError:
-        return False
-    # Files that overlap repeat a few dates. The date of a run, or of a day, repeats throughout.
-    return codec.calendar is not None and 2 * len(np.unique(codec.numbers)) > variable.size
+    """The variables along ``time`` that give each step a date of its own."""
+    found = {}
+    for name, variable in variables.items():
+        if variable.dims != (time,) or name == time or str(name).startswith("xmfactor_"):
+            continue
+        if role(xr.Dataset(coords={name: variable}), name) != "time":
+            continue
+        dates = read_at_once(variable, time)
+        with suppress(InputError):
+            codec = codec_of(xr.Dataset(coords={name: dates})[name])
+            # Files that overlap repeat a few dates. The date of a run repeats throughout.
+            if codec.calendar is not None and 2 * len(np.unique(codec.numbers)) > dates.size:
+                found[name] = dates
+    return found
 
 
 def _preference(name: Hashable, variable: xr.Variable) -> int:

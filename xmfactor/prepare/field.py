@@ -19,6 +19,7 @@ from xmfactor.prepare.coordinates import (
     mapping_names,
     on_own_steps,
     only_counts,
+    stacked_dims,
     with_dates,
     with_fixed_grid,
     with_grid_mapping,
@@ -118,7 +119,7 @@ def open_like(data: object, frame: Frame) -> Field:
     array = with_fixed_grid(dated_like(readable(array, time), data, time, frame), time)
     array = align_labels(array, frame.coords, frame.grid, "new data")
     ours = [*frame.grid_coords, *mapping_names(frame.attrs.get("grid_mapping", ""))]
-    stacked = [dim for dim in frame.grid if dim in array.xindexes and array.xindexes.is_multi(dim)]
+    stacked = [dim for dim in stacked_dims(array) if dim in frame.grid]
     array = array.reset_index(stacked).assign_coords({n: frame.coords[n].variable for n in ours})
     return _arranged(array, data, dims)
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
-from xmfactor.prepare.coordinates import OWN_INDEX, grid_mapping
+from xmfactor.prepare.coordinates import OWN_INDEX, grid_mapping, stacked_dims
 from xmfactor.time.bounds import EDGES, UNREAD, bounds_name
 from xmfactor.time.reading import read_at_once
 
@@ -32,14 +32,13 @@ def descriptive(attrs: Mapping[Any, Any]) -> dict[str, str]:
 def _own_coordinates(field: xr.DataArray, time: str) -> xr.Dataset:
     """A copy in memory, with no MultiIndex and no attribute that would no longer be true."""
     coords = field.coords.to_dataset().drop_encoding()
-    stacked = [n for n in coords.dims if n in coords.xindexes and coords.xindexes.is_multi(n)]
     # A coordinate as large as the field would defeat reading it in chunks.
     heavy = [
         name
         for name, values in coords.variables.items()
         if time in values.dims and values.ndim > 1 and values.size > 2**20
     ]
-    coords = coords.reset_index(stacked).drop_vars(heavy)
+    coords = coords.reset_index(stacked_dims(coords)).drop_vars(heavy)
     lazy = {n: v for n, v in coords.variables.items() if time in v.dims and v.chunks}
     coords = coords.assign_coords({name: read_at_once(v, time) for name, v in lazy.items()})
     coords = coords.copy(deep=True).compute()

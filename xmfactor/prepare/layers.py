@@ -17,7 +17,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import as_dataset, find_field, find_time
-from xmfactor.prepare.coordinates import with_plain_indexes
+from xmfactor.prepare.coordinates import stacked_dims, with_plain_indexes
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.on_disk import is_unread
@@ -150,19 +150,15 @@ def _stack(
             chunks = array.variable.chunksizes.get(layer_dim)
         whole = array if var is None else _with_variable(data, array, layer_dim)
         fields = [open_field(whole.isel({layer_dim: i}), var, *dims) for i in range(count)]
-        fields = [_among(field, array[layer_dim].variable) for field in fields]
+        labels = {_ALL_LAYERS: array[layer_dim].to_index().rename(None)}
+        frames = [replace(f.frame, coords=f.frame.coords.assign_coords(labels)) for f in fields]
+        fields = [replace(f, frame=frame) for f, frame in zip(fields, frames, strict=True)]
         by_layer = _layer_weights(weights, array, layer_dim)
     return Stack(name, layer_dim, fields, by_layer, chunks)
 
 
-def _among(field: Field, labels: xr.Variable) -> Field:
-    """One layer's field, with the labels of all the layers in its frame."""
-    coords = field.frame.coords.assign_coords({_ALL_LAYERS: labels.to_index().rename(None)})
-    return replace(field, frame=replace(field.frame, coords=coords))
-
-
 def _labelled(array: xr.DataArray, layer_dim: str) -> xr.DataArray:
-    if layer_dim in array.xindexes and array.xindexes.is_multi(layer_dim):
+    if layer_dim in stacked_dims(array):
         array = array.reset_index(layer_dim)
     labels = array[layer_dim].variable
     index = labels.to_index()

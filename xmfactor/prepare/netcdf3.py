@@ -47,7 +47,10 @@ class _Header:
         if n_records == 256**self._count_bytes - 1:
             # A streamed file does not say how many records it has.
             n_records = 0
-        lengths = [self._dimension() for _ in self._list()]
+        lengths = []
+        for _ in self._list():
+            self._skip(self._count())  # The dimension's name.
+            lengths.append(self._count())
         self._skip_attributes()
         variables = [self._variable(lengths) for _ in self._list()]
         slabs = [n_bytes for _, n_bytes, in_records in variables if in_records]
@@ -58,10 +61,6 @@ class _Header:
             if n_records or not in_records
         ]
         return max(ends, default=0)
-
-    def _dimension(self) -> int:
-        self._skip(self._count())
-        return self._count()
 
     def _variable(self, lengths: list[int]) -> tuple[int, int, bool]:
         """Where it starts, its bytes (per record, if it has records), and whether it has."""
