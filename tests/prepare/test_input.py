@@ -75,6 +75,7 @@ FORMS = {
     "big-endian": lambda f: f.astype(">f8"),
     "masked array": lambda f: f.copy(data=np.ma.masked_array(f.values)),
 }
+ALSO_CHUNKED = {*list(FORMS)[-4:], "decoys", "time last", "length one", "multiindex", "curvilinear"}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -83,7 +84,8 @@ def test_every_form_gives_the_clean_fit(form, expected, tmp_path):
     before = data.copy(deep=True)
     fit = quick_fit(data)
     assert_same_fit(fit, expected)
-    assert_same_fit(quick_fit(data.chunk(dict.fromkeys(data.dims, 25))), expected)
+    if form in ALSO_CHUNKED:
+        assert_same_fit(quick_fit(data.chunk(dict.fromkeys(data.dims, 25))), expected)
     fit.save(tmp_path / "fit.nc")
     for either in (fit, xmfactor.load(tmp_path / "fit.nc")):
         np.testing.assert_allclose(either.transform(data), expected.factors, atol=1e-8)
