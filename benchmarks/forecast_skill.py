@@ -112,11 +112,12 @@ def nino(folder: Path) -> None:
 def coverage(folder: Path) -> None:
     print("\n| index | coverage | CRPS | CRPS of climatology |")
     for name, _, data in list(records(folder))[:2]:
-        for label, region in (("Niño 3.4", NINO_34), ("domain mean", {})):
-            result = data.mfactor.backtest(STEPS, seasonal="anomaly", region=region, progress=False)
-            ours, plain = result.sel(model="iterative"), result.sel(model="climatology")
-            scores = row(100 * ours.coverage, 0), row(ours.crps), row(plain.crps)
-            print(f"| {name}, {label} | {' | '.join(scores)} |")
+        result = data.mfactor.backtest(
+            STEPS, seasonal="anomaly", region=NINO_34, baselines="climatology", progress=False
+        )
+        ours, plain = result.sel(model="iterative"), result.sel(model="climatology")
+        scores = row(100 * ours.coverage, 0), row(ours.crps), row(plain.crps)
+        print(f"| {name}, Niño 3.4 | {' | '.join(scores)} |", flush=True)
     sst = xr.load_dataset(folder / "outlooks/ersst_v5_global.nc").sst.sel(lat=slice(-30, 30))
     kaplan, shares = xr.load_dataset(folder / "grids/kaplan_pacific.nc").ssta, []
     for (name, data), year in product({"ERSST": sst, "Kaplan SST": kaplan}.items(), FIRST_YEARS):
