@@ -116,8 +116,15 @@ def eofs(draws: int) -> None:
         print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.median(found, axis=0)), "|")
 
 
+def cycles_in(values: np.ndarray, count: int) -> list[Any]:
+    """Each oscillation's period and interval. To save time, EOFs stand in for a fit's factors."""
+    cells = values.reshape(len(values), -1)[:, ::5]
+    scores = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)[0][:, :count]
+    cycles = find_cycles(scores * np.sqrt(len(cells)), Lags.of(np.arange(len(cells)), 1))
+    return [frequency.periods for _, frequency in cycles]
+
+
 def coverage(draws: int) -> None:
-    """Four EOFs of a sample of the cells stand in for a fit's components, to save time."""
     print("| period | decay | steps | own noise | found | median period | interval covers |")
     for period, decay, steps, own in [
         (20, 20, 400, 0),
@@ -130,10 +137,7 @@ def coverage(draws: int) -> None:
         found = []
         for rng in streams(draws):
             values = wave(rng, steps, period, decay, own) + 0.5 * red(rng, steps, 0, SHAPE)
-            cells = values.reshape(steps, -1)[:, ::5]
-            scores = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)[0][:, :4]
-            cycles = find_cycles(scores * np.sqrt(steps), Lags.of(np.arange(steps), 1))
-            found += [frequency.periods for _, frequency in cycles[:1]]
+            found += cycles_in(values, 4)[:1]
         periods, lower, upper = np.transpose(found)
         print(
             f"| {period} | {decay} | {steps} | {own} | {len(found) / draws:.0%} | "
@@ -143,24 +147,27 @@ def coverage(draws: int) -> None:
 
 def alarms(draws: int) -> None:
     ramp = np.linspace(-2, 2, 400)[:, None, None]
-    designs: dict[str, tuple[Callable[[Generator], np.ndarray], dict[str, Any]]] = {
-        "slope 0.8": (lambda rng: smooth(rng, 400, 0.8), {}),
-        "slope 0.98": (lambda rng: smooth(rng, 400, 0.98), {}),
-        "60 steps": (lambda rng: smooth(rng, 60, 0.6), {}),
-        "with a trend": (lambda rng: smooth(rng, 400, 0.8) + ramp * ROWS + ramp**2 * COLS, {}),
-        "differences": (lambda rng: smooth(rng, 400, 0.8), {"seasonal": "difference"}),
-        "short differences": (lambda rng: smooth(rng, 132, 0.8), {"seasonal": "difference"}),
-        "running mean": (lambda rng: ndimage.uniform_filter1d(smooth(rng, 400, 0.5), 7, 0), {}),
+
+    def differences(values: np.ndarray) -> np.ndarray:
+        return values[12:] - values[:-12]
+
+    designs: dict[str, Callable[[Generator], np.ndarray]] = {
+        "slope 0.8": lambda rng: smooth(rng, 400, 0.8),
+        "slope 0.98": lambda rng: smooth(rng, 400, 0.98),
+        "60 steps": lambda rng: smooth(rng, 60, 0.6),
+        "with a trend": lambda rng: smooth(rng, 400, 0.8) + ramp * ROWS + ramp**2 * COLS,
+        "differences": lambda rng: differences(smooth(rng, 400, 0.8)),
+        "short differences": lambda rng: differences(smooth(rng, 132, 0.8)),
+        "running mean": lambda rng: ndimage.uniform_filter1d(smooth(rng, 400, 0.5), 7, 0),
     }
-    for name, (make, options) in designs.items():
-        fits = (fitted(make(rng), **options) for rng in streams(draws // 2))
-        counts = [fit.oscillations().period.size for fit in fits]
-        print(f"{name}: an oscillation in {np.mean(np.array(counts) > 0):.0%} of draws")
+    for name, make in designs.items():
+        found = [bool(cycles_in(make(rng), 12)) for rng in streams(draws)]
+        print(f"{name}: an oscillation in {np.mean(found):.0%} of draws")
 
 
 def skill(draws: int) -> None:
     """On red noise no forecast has a skill above slope ** (2 * lead)."""
-    for slope, steps in [(0.7, 240), (0.9, 180), (0.9, 480)]:
+    for slope, steps in [(0.7, 120), (0.9, 180)]:
         modes = [fitted(smooth(rng, steps, slope)).modes(1) for rng in streams(draws // 5)]
         first, sixth = np.mean([mode.skill[0, [0, 5]] for mode in modes], axis=0)
         leads = np.nan_to_num([mode.predictable_for[0] for mode in modes])

@@ -65,7 +65,11 @@ class StepSums:
 
 def _complete_sums(terms: Array, anomaly: Array) -> Array:
     """``cell_sums`` without its search for gaps. Masked cells come out as NaN."""
-    return np.tensordot(terms.T.astype(anomaly.dtype), anomaly, 1)
+    # The terms of one half of the record are zero throughout most chunks.
+    used = terms.any(axis=0)
+    sums = np.zeros((len(used), *anomaly.shape[1:]), anomaly.dtype)
+    sums[used] = np.tensordot(terms.T[used].astype(anomaly.dtype), anomaly, 1)
+    return sums
 
 
 def _squares(_: Array, anomaly: Array) -> Array:

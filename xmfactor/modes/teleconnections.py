@@ -279,28 +279,20 @@ def _dataset(
     name = labels.attrs.get("long_name") or labels.name or "the series"
     each = maps[2].reshape(-1, grid.size)
     significant = np.array([_discoveries(p_values, 1 - level) for p_values in each])
-    described = {
-        "slope": (
-            maps[0],
-            f"{frame.title} per standard deviation of {name}",
-            frame.attrs.get("units"),
-        ),
-        "correlation": (maps[1], f"correlation of {frame.title} with {name}", "1"),
-        "p_value": (maps[2], "two-sided p-value, allowing for autocorrelation", "1"),
-        "significant": (
-            significant,
-            f"significant at a false discovery rate of {1 - level:.3g}",
-            None,
-        ),
-    }
+
+    def variable(values: Array, long_name: str, units: str | None) -> xr.Variable:
+        attrs = grid.attrs | {"long_name": long_name} | ({"units": units} if units else {})
+        return xr.Variable(along + grid.dims, values.reshape(shape), attrs)
+
+    slope = f"{frame.title} per standard deviation of {name}"
+    rate = f"significant at a false discovery rate of {1 - level:.3g}"
     variables = {
-        frame.own(key): xr.Variable(
-            along + grid.dims,
-            values.reshape(shape),
-            {"long_name": text, **({"units": units} if units else {})},
-        )
-        for key, (values, text, units) in described.items()
+        "slope": variable(maps[0], slope, frame.attrs.get("units")),
+        "correlation": variable(maps[1], f"correlation of {frame.title} with {name}", "1"),
+        "p_value": variable(maps[2], "two-sided p-value, allowing for autocorrelation", "1"),
+        "significant": variable(significant, rate, None),
     }
+    variables = {frame.own(key): value for key, value in variables.items()}
     attrs = {"long_name": "steps by which the field is later than the series", "units": "1"}
     coords = {lag: xr.Variable(along[: lags.ndim], lags, attrs)}
     title = f"Regression of {frame.title} on {name}"
