@@ -82,7 +82,8 @@ def test_red_noise_is_no_more_predictable_than_its_autocorrelation_allows():
     first, sixth = np.mean(skills, axis=0)
     assert first == pytest.approx(0.85**2, abs=0.1)
     assert sixth < 0.85**12
-    assert 2 <= np.median(leads) <= 6
+    assert 2 <= np.mean(leads) <= 5
+    assert max(leads) <= 12
 
 
 @pytest.mark.parametrize(

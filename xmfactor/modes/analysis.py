@@ -186,9 +186,8 @@ class Analysis:
         searched = self._searched_for_persistence if by == "persistence" else self.leading
         weights, series = self._ordered(by, searched, count or self.leading)
         skill = validation.held_out_skill(components, series, by, searched)
-        if count is None:
-            supported = validation.supported(skill, lags)
-            count = 1 + np.flatnonzero(supported).max(initial=0)
+        leads = validation.predictable_for(skill, lags)
+        count = count or 1 + np.flatnonzero(~np.isnan(leads)).max(initial=0)
         signs = components.signs(series[:, :count])
         series, skill = series[:, :count] * signs, skill[:count]
         return Modes(
@@ -197,7 +196,7 @@ class Analysis:
             series,
             self.shares(series),
             skill,
-            validation.predictable_for(skill, lags),
+            leads[:count],
             validation.timescales(series, lags),
             self._reproducibility(series, by, searched),
             validation.trend_fraction(series, lags),

@@ -98,15 +98,16 @@ def _is_seen(amplitude: Array, frequency: Frequency, lags: Lags) -> bool:
     if not frequency.angle > max(frequency.margin, frequency.damping, slowest):
         return False
     period = frequency.periods[0]
-    steps = [lags.pairs(max(round(period * part), 1)) for part in (0, 1 / 12, 1 / 4)]
-    if not all(len(present) for present, _ in steps):
+    lag = np.maximum(np.round(period * np.array([0, 1 / 12, 1 / 4])), 1).astype(int)
+    pairs = [lags.pairs(each) for each in lag]
+    if not all(len(present) for present, _ in pairs):
         return False
-    *short, quarter = (np.corrcoef(amplitude[now], amplitude[past])[0, 1] for now, past in steps)
-    # The amplitude itself must turn by a radian before it decays. Noise hides that at short lags,
-    # and a quarter of a cycle later it counts only if chance could not give it.
-    by_chance = _BY_CHANCE * np.sqrt(period / len(steps[-1][0]))
-    turns = any(np.angle(each) > -np.log(abs(each)) for each in short)
-    return bool(turns or quarter.imag > max(np.exp(-np.pi / 2), by_chance))
+    correlation = np.array([np.corrcoef(amplitude[a], amplitude[b])[0, 1] for a, b in pairs])
+    # The amplitude's own correlations must turn as fast, at one of two short lags. Where noise
+    # hides that, a quarter of a cycle must show more turning than chance could give.
+    turns = np.angle(correlation) > np.maximum(-np.log(np.abs(correlation)), slowest * lag)
+    by_chance = _BY_CHANCE * np.sqrt(period / len(pairs[2][0]))
+    return bool(turns[:2].any() or correlation[2].imag > max(np.exp(-np.pi / 2), by_chance))
 
 
 def _rotation(roots: Array) -> Array:

@@ -35,7 +35,7 @@ def modes_dataset(
 ) -> xr.Dataset:
     """All but the patterns, with the series of ``factors``, whose steps ``frame`` labels."""
     series = analysis.series(modes.weights, factors)
-    useful = f"lead up to which the skill is at least {USEFUL_SKILL}{_STEPS}"
+    useful = f"lead up to which the skill is significant and at least {USEFUL_SKILL}{_STEPS}"
     halves = "pattern correlation between the halves of the record"
     trend = "share of the series' variance in a linear trend"
     table = {

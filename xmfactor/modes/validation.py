@@ -86,15 +86,16 @@ def _overfit(state: FitState) -> float:
     return float(2 * (sum(observed.shape) - r1 - r2) * per_cell / state.known.sum())
 
 
-def supported(skill: Array, lags: Lags) -> Array:
-    """Whether each mode's skill one step ahead is more than chance would give."""
-    return np.asarray(skill[:, 0] * len(lags.pairs(1)[0]) > _CHANCE_GAIN)
-
-
 def predictable_for(skill: Array, lags: Lags) -> Array:
-    """The lead up to which each mode keeps ``USEFUL_SKILL``. NaN if it is not ``supported``."""
-    leads = np.cumprod(skill >= USEFUL_SKILL, axis=1).sum(axis=1)
-    return np.where(supported(skill, lags), leads, np.nan)
+    """The lead up to which each mode's skill is useful, and more than chance would give.
+
+    Forecasts h steps ahead overlap, so n of them are only about n / h independent trials.
+    The result is NaN for a mode whose skill is no more than chance's even one step ahead.
+    """
+    trials = len(lags.pairs(1)[0]) / np.arange(1, skill.shape[1] + 1)
+    proven = skill * trials > _CHANCE_GAIN
+    leads = np.cumprod(proven & (skill >= USEFUL_SKILL), axis=1).sum(axis=1)
+    return np.where(proven[:, 0], leads, np.nan)
 
 
 def _shrunk_propagator(series: Array, lags: Lags, searched: int) -> Array:

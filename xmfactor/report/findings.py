@@ -27,8 +27,8 @@ _ENOUGH_CYCLES = 6
 _SAME_PERIOD = 0.03
 """How near to a year or a day, or to a half or third of one, a period is taken to be that cycle."""
 MODES_NOTE = (
-    f"Predictable means a skill of {USEFUL_SKILL} or more. Red noise is predictable too, so a mode "
-    "need not be physical: look at its map with fit.plot()."
+    f"Predictable means a significant skill of {USEFUL_SKILL} or more. Red noise is predictable "
+    "too, so a mode need not be physical: look at its map with fit.plot()."
 )
 
 
