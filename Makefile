@@ -12,7 +12,7 @@ help:
 	@echo "make lint        run ruff and mypy"
 	@echo "make docs        build the manual in site/"
 	@echo "make serve       show the manual, with search, at http://127.0.0.1:8000"
-	@echo "make figures     run the manual's code, and write its images and outputs again"
+	@echo "make figures     run the manual and the notebooks, and write their images and outputs again"
 	@echo "make benchmarks  time xmfactor beside other libraries"
 
 demo: $(VENV)/has-plot

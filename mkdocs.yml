@@ -10,6 +10,8 @@ theme:
     - navigation.footer
     - navigation.sections
     - search.highlight
+watch:
+  - examples
 extra_css:
   - style.css
 nav:
@@ -17,17 +19,18 @@ nav:
   - Reading a fit: reading-a-fit.md
   - Coming from xeofs or eofs: from-eofs.md
   - Gallery:
-      - Which modes can I trust?: gallery/trust.md
-      - Does it oscillate?: gallery/oscillation.md
-      - What will this index do?: gallery/index-forecast.md
-      - Winds as one field: gallery/winds.md
-      - An ensemble: gallery/ensemble.md
+      - El Niño and its plume: gallery/el-nino.md
+      - The QBO: gallery/qbo.md
+      - The NAO: gallery/nao.md
+      - El Niño and rain: gallery/el-nino-and-rain.md
+      - A tercile outlook: gallery/tercile-outlook.md
       - Many files on a cluster: gallery/cluster.md
-      - A panel: gallery/panel.md
   - Guide:
       - Input: input.md
       - Modes and oscillations: modes.md
       - Forecasts: forecasts.md
+      - Seasonal outlooks: outlooks.md
+      - Backtests: backtests.md
       - Several variables and layers: joint.md
       - Plots: plots.md
       - Scale: scale.md

@@ -1,37 +1,35 @@
-"""The code in the README and the manual: how to find it, run it, and make a notebook of it.
+"""The code in the README, the manual and the notebooks: how to find it, run it and show it.
 
-A ``python`` block may be followed by a ``text`` block, which is what it prints, and then by an
-image, which is the figure that it draws. ``make figures`` writes both, and the tests check them.
+In a page, a ``python`` block may be followed by a ``text`` block, which is what it prints, and
+then by an image, which is the figure that it draws. A notebook keeps both as a cell's outputs.
+``make figures`` writes them all, and the tests check them.
 """
 
 from __future__ import annotations
 
 import contextlib
 import io
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<output>.*?)^```\n)?"
     r"(?:\n!\[[^\]]*\]\((?P<image>[^)]+)\)\n)?",
     re.DOTALL | re.MULTILINE,
 )
+NUMBER = re.compile(r"(?<![\w.])-?\d+\.\d+")
 
-
-class Run(NamedTuple):
-    """An example as the page has it, and what it printed and drew."""
-
-    example: re.Match[str]
-    printed: str
-    figures: list[Figure]
+Json = dict[str, Any]
 
 
 def name_of(page: Path) -> str:
@@ -42,34 +40,52 @@ def examples(page: Path) -> list[re.Match[str]]:
     return list(EXAMPLE.finditer(page.read_text(encoding="utf-8")))
 
 
-def run(page: Path, names: dict[str, Any]) -> Iterator[Run]:
-    """Run a page's examples in turn, in the current folder, with their variables in ``names``."""
+def read_notebook(path: Path) -> Json:
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def code_cells(notebook: Json) -> list[Json]:
+    return [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+
+
+def source_of(cell: Json) -> str:
+    return "".join(cell["source"])
+
+
+def printed_by(cell: Json) -> str:
+    return "".join("".join(output.get("text", "")) for output in cell.get("outputs", []))
+
+
+def images_of(cell: Json) -> list[str]:
+    """A cell's figures, as PNG files in base 64."""
+    shown = (output.get("data", {}) for output in cell.get("outputs", []))
+    return ["".join(data["image/png"]) for data in shown if "image/png" in data]
+
+
+def link_data(notebook: Json, data: Path, folder: Path) -> None:
+    """Put the test data in ``folder``, under the names that the notebook tells a reader to use."""
+    for name, copy in notebook["metadata"]["test_data"].items():
+        (folder / name).symlink_to(data.resolve() / copy)
+
+
+def run(blocks: Iterable[str], names: Json) -> Iterator[tuple[str, list[Figure]]]:
+    """Run blocks of code in turn with their variables in ``names``: what each prints and draws."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     plt.close("all")
     names["__name__"] = "__main__"
-    for number, example in enumerate(examples(page), 1):
+    for number, code in enumerate(blocks, 1):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(example["code"], f"{name_of(page)}, block {number}", "exec"), names)
-        yield Run(example, printed.getvalue(), [plt.figure(n) for n in plt.get_fignums()])
+            exec(compile(code, f"block {number}", "exec"), names)
+        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+        yield lines, [plt.figure(n) for n in plt.get_fignums()]
         plt.close("all")
 
 
-def notebook_of(page: Path) -> dict[str, Any]:
-    """The page as a Jupyter notebook with no outputs. Links to other pages become plain text."""
-    text, position, sources = page.read_text(encoding="utf-8"), 0, []
-    for example in examples(page):
-        sources += [("markdown", text[position : example.start()]), ("code", example["code"])]
-        position = example.end()
-    sources.append(("markdown", text[position:]))
-    cells = [_cell(kind, source.strip()) for kind, source in sources if source.strip()]
-    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    return {"nbformat": 4, "nbformat_minor": 4, "metadata": {"kernelspec": kernel}, "cells": cells}
-
-
-def _cell(kind: str, source: str) -> dict[str, Any]:
-    cell = {"cell_type": kind, "metadata": {}, "source": source}
-    if kind == "code":
-        return cell | {"outputs": [], "execution_count": None}
-    return cell | {"source": re.sub(r"\[([^\]]*)\]\((?!http)[^)]*\)", r"\1", source)}
+def assert_prints(printed: str, shown: str) -> None:
+    """The same words, and decimals that agree but for two units of the last digit."""
+    advice = f"The code now prints this. Run `make figures`, and reread the page.\n{printed}"
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split(), advice
+    for now, then in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        assert abs(float(now) - float(then)) < 2.5 * 0.1 ** len(then.partition(".")[2]), advice

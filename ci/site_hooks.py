@@ -1,39 +1,50 @@
-"""MkDocs hooks: formulas as MathML, the changelog as a page, and the gallery as notebooks."""
+"""MkDocs hooks: the notebooks as the gallery, the changelog as a page, and formulas as MathML."""
 
+import base64
 import html
-import json
 import re
 from pathlib import Path
 from typing import Any
 
+import manual_pages as manual
 from latex2mathml.converter import convert
-from manual_pages import ROOT, notebook_of
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
-from mkdocs.structure.pages import Page
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
 
 
-def _notebook_uri(file: File) -> str | None:
-    if file.src_uri.startswith("gallery/") and file.is_documentation_page():
-        return file.src_uri.removesuffix(".md") + ".ipynb"
-    return None
+def _gallery_files(path: Path, config: MkDocsConfig) -> list[File]:
+    """A notebook as a page with its stored outputs, the page's images, and the notebook itself."""
+    blocks, files = [], [File.generated(config, f"gallery/{path.name}", abs_src_path=str(path))]
+    for cell in manual.read_notebook(path)["cells"]:
+        source = manual.source_of(cell)
+        if cell["cell_type"] == "markdown":
+            blocks.append(source.replace("](../docs/", "](../").replace(".ipynb)", ".md)"))
+            continue
+        blocks.append(f"```python\n{source}\n```")
+        if printed := manual.printed_by(cell):
+            blocks.append(f"```text\n{printed}```")
+        for image in manual.images_of(cell):
+            name = f"{path.stem}-{len(files)}.png"
+            files.append(File.generated(config, f"gallery/{name}", content=base64.b64decode(image)))
+            blocks.append(f"![The figure that the code above draws]({name})")
+    blocks.append(f"[Download this notebook]({path.name}){{ download }}")
+    return [*files, File.generated(config, f"gallery/{path.stem}.md", content="\n\n".join(blocks))]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    for file in list(files):
-        if uri := _notebook_uri(file):
-            notebook = json.dumps(notebook_of(ROOT / "docs" / file.src_uri), indent=1)
-            files.append(File.generated(config, uri, content=notebook))
-    files.append(File.generated(config, "changelog.md", abs_src_path=str(ROOT / "CHANGELOG.md")))
+    for path in manual.NOTEBOOKS:
+        for file in _gallery_files(path, config):
+            files.append(file)
+    changelog = str(manual.ROOT / "CHANGELOG.md")
+    files.append(File.generated(config, "changelog.md", abs_src_path=changelog))
     return files
 
 
-def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
-    if uri := _notebook_uri(page.file):
-        return f"{markdown}\n[Download this page as a notebook]({Path(uri).name}){{ download }}\n"
-    return markdown
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Pages link to the notebooks in examples/, so that the links also work in the repository."""
+    return re.sub(r"]\((?:\.\./)?examples/([\w-]+)\.ipynb", r"](gallery/\1.md", markdown)
 
 
 def on_page_content(content: str, **_: Any) -> str:
