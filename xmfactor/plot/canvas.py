@@ -1,31 +1,22 @@
-"""What every figure shares: its panels, the text on them, and results looked up by name."""
+"""What every figure shares: its colours, its text, and results looked up by name."""
 
 from __future__ import annotations
 
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from functools import partial
-from itertools import permutations
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-Target: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
-"""Where to draw: one Axes for each panel, or None for a new figure."""
-
-WIDTH = 9.0
-"""Inches. At a journal's full page width the smallest text is still about 7 points."""
 BLUE, ORANGE, GREY = "#1f5fa8", "#d55e00", "0.45"
-_LETTERS_PER_INCH = 13
+LETTERS_PER_INCH = 13
 
 _SYMBOL = (
     r"(?:[kcmhdMµu]?(?:m|g|s|Pa|W|J|N|mol|bar)|K|Sv|h|hr|hour|d|day|month|yr|year|decade|sr|L|°C)"
@@ -46,7 +37,7 @@ def pyplot() -> ModuleType:
 
 
 def own_name(names: Iterable[object], name: str) -> str:
-    """``name`` as a result spells it: ours gain underscores where the input used them first."""
+    """``name`` as a result spells it. It ends in underscores if the input had the same name."""
     return max((str(each) for each in names if str(each).rstrip("_") == name), default=name)
 
 
@@ -59,6 +50,17 @@ def one_dataset(result: object, source: str) -> xr.Dataset:
     if not isinstance(result, xr.Dataset):
         raise InputTypeError(f"Expected the Dataset from {source}, not {type(result).__name__}.")
     return result
+
+
+def variables(result: xr.Dataset, names: Sequence[str], source: str) -> list[xr.DataArray]:
+    """The named variables of a result of the call ``source``, which must have them all."""
+    own = [own_name(result.data_vars, name) for name in names]
+    if not set(own) <= set(result.data_vars):
+        raise InputError(
+            f"Expected the result of {source}, with {list(names)}. This Dataset has "
+            f"{list(result.data_vars)}."
+        )
+    return [result[name] for name in own]
 
 
 def plain(text: object, width: int | None = None) -> str:
@@ -130,16 +132,16 @@ def inches(ax: Axes) -> tuple[float, float]:
 
 
 def entitle(ax: Axes, text: str, size: str = "medium") -> None:
-    width = max(28, int(inches(ax)[0] * _LETTERS_PER_INCH))
+    width = max(28, int(inches(ax)[0] * LETTERS_PER_INCH))
     ax.set_title(plain(text, width), loc="left", fontsize=size)
 
 
 def label_x(ax: Axes, text: str) -> None:
-    ax.set_xlabel(plain(text, max(20, int(inches(ax)[0] * _LETTERS_PER_INCH))))
+    ax.set_xlabel(plain(text, max(20, int(inches(ax)[0] * LETTERS_PER_INCH))))
 
 
 def label_y(ax: Axes, text: str) -> None:
-    ax.set_ylabel(plain(text, max(14, int(inches(ax)[1] * _LETTERS_PER_INCH))))
+    ax.set_ylabel(plain(text, max(14, int(inches(ax)[1] * LETTERS_PER_INCH))))
 
 
 def open_frame(ax: Axes) -> None:
@@ -153,83 +155,3 @@ def zero_line(ax: Axes, vertical: bool = False) -> None:
 
 def legend(ax: Axes, **options: Any) -> None:
     ax.legend(fontsize="small", frameon=False, **options)
-
-
-def new_figure(width: float, height: float, title: str = "") -> Figure:
-    """A figure whose panels get ``height`` inches, however long its title is."""
-    create = pyplot().figure
-    from xmfactor.plot.engines import MapLayout
-
-    letters = int(0.8 * width * _LETTERS_PER_INCH)
-    heading = "\n".join(plain(line, letters) for line in title.splitlines())
-    room = 0.22 * len(heading.splitlines())
-    figure = create(figsize=(width, height + room), layout=MapLayout(w_pad=0.06, h_pad=0.05))
-    if heading:
-        figure.suptitle(heading)
-    figure._repr_mimebundle_ = partial(_close_if_inline, figure)
-    return figure
-
-
-def _close_if_inline(figure: Figure, include: object = None, exclude: object = None) -> None:
-    """A notebook shows the figure that ends a cell. Pyplot must not show it a second time."""
-    if "inline" in pyplot().get_backend():
-        pyplot().close(figure)
-
-
-def panels(
-    ax: Target, count: int, columns: int, size: tuple[float, float], title: str = ""
-) -> list[Axes]:
-    """The user's Axes, or ``count`` new ones in reading order, each of ``size`` inches."""
-    if ax is not None:
-        return given_panels(ax, count)
-    rows = -(-count // columns)
-    figure = new_figure(columns * size[0], rows * size[1] + 0.5, title)
-    cells = figure.add_gridspec(rows, columns)
-    return [figure.add_subplot(cells[index]) for index in range(count)]
-
-
-def given_panels(ax: Target, count: int) -> list[Axes]:
-    """The user's ``ax`` as a list, checked to hold ``count`` Axes."""
-    axes_type = pyplot().Axes
-    axes = list(np.ravel(np.array(ax, object)))
-    if not all(isinstance(panel, axes_type) for panel in axes):
-        raise InputTypeError(f"ax must be a matplotlib Axes or a list of them, not {ax!r}.")
-    if len(axes) != count:
-        raise InputError(
-            f"This plot has {count} panel{'s'[: count != 1]}, but ax holds {len(axes)}. Give "
-            "one Axes for each panel, or choose what is drawn with the other arguments."
-        )
-    return axes
-
-
-def finish(axes: Sequence[Any], ax: Target) -> Figure:
-    """The figure of ``axes``. If it is ours, neighbours with the same axis label it only once."""
-    for panel, other in permutations(axes if ax is None else [], 2):
-        here, there = panel.get_subplotspec(), other.get_subplotspec()
-        if here.get_gridspec() is not there.get_gridspec():
-            continue
-        is_above = there.num1 == here.num1 + here.get_gridspec().ncols
-        if is_above and panel.get_xlim() == other.get_xlim():
-            panel.tick_params(labelbottom=False)
-            panel.xaxis.get_offset_text().set_visible(False)
-            panel.set_xlabel("")
-        is_right = there.num1 == here.num1 - 1 and not here.is_first_col()
-        if is_right and _is_map_like(panel, other):
-            panel.tick_params(labelleft=False)
-            panel.set_ylabel("")
-    return axes[0].figure.figure
-
-
-def _is_map_like(panel: Axes, other: Axes) -> bool:
-    """Whether two panels are maps of the same cells."""
-    return panel.get_box_aspect() is not None and panel.viewLim.bounds == other.viewLim.bounds
-
-
-def notice(text: str, ax: Target) -> Figure:
-    """A figure that says why there is nothing to draw."""
-    axes = panels(ax, 1 if ax is None else np.size(np.array(ax, object)), 1, (6.5, 1.2))
-    for panel in axes:
-        panel.set_axis_off()
-    message = plain(text, max(20, int(inches(axes[0])[0] * _LETTERS_PER_INCH)))
-    axes[0].text(0.5, 0.5, message, ha="center", va="center", transform=axes[0].transAxes)
-    return finish(axes, ax)

@@ -14,8 +14,9 @@ from xmfactor.model.loadings import loading_errors
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
-from xmfactor.plot import canvas, grids, maps
-from xmfactor.plot.canvas import BLUE, GREY, WIDTH, Target
+from xmfactor.plot import canvas, grids, layout, maps
+from xmfactor.plot.canvas import BLUE, GREY
+from xmfactor.plot.layout import WIDTH, Target
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.timeline import Timeline
 from xmfactor.report.findings import percent
@@ -63,7 +64,7 @@ def subject(state: FitState) -> str:
 def no_factors(state: FitState, ax: Target) -> Figure:
     reason = state.settings.rank_reason
     text = f"The rank is (0, 0): {state.frame.title} has no factors to draw. {reason}"
-    return canvas.notice(text, ax)
+    return layout.notice(text, ax)
 
 
 def on_grid(state: FitState, values: Array) -> xr.DataArray:
@@ -83,56 +84,30 @@ def _title(state: FitState, row: int, col: int) -> str:
     return f"({row + 1}, {col + 1}): {percent(share)} of variance"
 
 
-def _patterns(state: FitState, chosen: list[tuple[int, int]]) -> xr.DataArray:
-    """Those of ``fit.patterns()`` that are chosen: all of a large grid's may not fit in memory."""
-    (rows, cols), deviations = state.loadings, state.known_factors()[0].std(axis=0)
-    products = [np.outer(rows[:, i], cols[:, j]) * deviations[i, j] for i, j in chosen]
-    return on_grid(state, state.climatology.unscale(np.array(products)))
-
-
-def maps_beside_series(
-    ax: Target, field: xr.DataArray, projection: Any, count: int, title: str
-) -> list[Axes]:
-    """``count`` rows, each a panel for a map and then one for a series."""
-    if ax is not None:
-        return maps.given_maps(ax, 2 * count, projection)
-    height = maps.panel_height(field, projection, 3.6)
-    width = min(3.6, (height - 0.45) / maps.aspect(field, projection))
-    figure = canvas.new_figure(WIDTH, count * height + 0.5 + maps.label_room(field), title)
-    cells = figure.add_gridspec(count, 2, width_ratios=(width, 6.9 - width))
-    axes = []
-    for row in range(count):
-        axes += [maps.add_map(cells[row, 0], field, projection), figure.add_subplot(cells[row, 1])]
-    return axes
-
-
-def overview(state: FitState, factors: Selection, projection: Any, cmap: Colours) -> Figure:
-    if state.rank == (0, 0):
-        return no_factors(state, None)
-    chosen, colours = _select(state, factors), maps.colour_map(cmap, state.frame)
-    fields, title = _patterns(state, chosen), _heading(state, "Patterns and factors", len(chosen))
-    axes = maps_beside_series(None, fields, projection, len(chosen), title)
-    for (row, col), field, left, right in zip(chosen, fields, axes[::2], axes[1::2], strict=True):
-        maps.draw_map(left, field, canvas.per_deviation(state.frame.attrs), colours)
-        canvas.entitle(left, _title(state, row, col))
-        runs = state.arrays["factors"][:, :, row, col]
-        standardized, steps = runs / (np.nanstd(runs) or 1), state.time_plan.step_numbers
-        Timeline.of(state).draw_index(right, steps, standardized, "factor [s.d.]")
-    return canvas.finish(axes, None)
-
-
 def patterns(
-    state: FitState, factors: Selection, projection: Any, cmap: Colours, ax: Target
+    state: FitState, factors: Selection, projection: Any, cmap: Colours, ax: Target, series: bool
 ) -> Figure:
+    """The chosen factors' maps, each beside its standardized ``series`` if that is asked for."""
     if state.rank == (0, 0):
         return no_factors(state, ax)
     chosen, colours = _select(state, factors), maps.colour_map(cmap, state.frame)
-    fields, title = _patterns(state, chosen), _heading(state, "Patterns", len(chosen))
-    axes = maps.map_panels(ax, fields, projection, len(chosen), title)
-    for factor, field, panel in zip(chosen, fields, axes, strict=True):
+    # All of a large grid's fit.patterns() may not fit in memory.
+    (rows, cols), deviations = state.loadings, state.known_factors()[0].std(axis=0)
+    products = [np.outer(rows[:, i], cols[:, j]) * deviations[i, j] for i, j in chosen]
+    fields = on_grid(state, state.climatology.unscale(np.array(products)))
+    title = _heading(state, "Patterns and factors" if series else "Patterns", len(chosen))
+    if series:
+        block = layout.maps_beside_series(fields[0], projection, len(chosen))
+        axes = layout.lay_out(ax, title, [block], projection=projection)
+        for (row, col), panel in zip(chosen, axes[1::2], strict=True):
+            runs = state.arrays["factors"][:, :, row, col] / (deviations[row, col] or 1)
+            Timeline.of(state).draw_index(panel, state.time_plan.step_numbers, runs, "s.d.")
+    else:
+        axes = layout.like_maps(ax, title, fields, projection)
+    for factor, field, panel in zip(chosen, fields, axes[:: 1 + series], strict=True):
         maps.draw_map(panel, field, canvas.per_deviation(state.frame.attrs), colours)
         canvas.entitle(panel, _title(state, *factor))
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def series(state: FitState, factors: Selection, ax: Target) -> Figure:
@@ -140,13 +115,13 @@ def series(state: FitState, factors: Selection, ax: Target) -> Figure:
         return no_factors(state, ax)
     chosen = _select(state, factors)
     columns, title = 1 if len(chosen) <= 4 else 2, _heading(state, "Factors", len(chosen))
-    axes = canvas.panels(ax, len(chosen), columns, (WIDTH / columns, 1.5), title)
+    axes = layout.charts(ax, title, len(chosen), columns, (WIDTH / columns, 1.5))
     label = canvas.with_units("factor", canvas.units_of(state.units("factor")))
     for (row, col), panel in zip(chosen, axes, strict=True):
         runs = state.arrays["factors"][:, :, row, col]
         Timeline.of(state).draw_index(panel, state.time_plan.step_numbers, runs, label)
         canvas.entitle(panel, _title(state, row, col))
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def spectra(state: FitState, factors: Selection, ax: Target) -> Figure:
@@ -155,20 +130,23 @@ def spectra(state: FitState, factors: Selection, ax: Target) -> Figure:
     chosen = _select(state, factors)
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     title = _heading(state, "Spectra of the factors", len(chosen))
-    axes = canvas.panels(ax, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1), title)
+    axes = layout.charts(ax, title, len(chosen), columns, (WIDTH / max(columns, 1.7), 2.1))
     known, lags = state.known_factors()
     for (row, col), panel in zip(chosen, axes, strict=True):
         values = known[:, row, col]
         _draw_spectrum(panel, values / (values.std() or 1), lags, state.time_plan.time_axis)
         canvas.entitle(panel, _title(state, row, col))
     canvas.legend(axes[0])
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _draw_spectrum(ax: Axes, values: Array, lags: Lags, time_axis: TimeAxis) -> None:
     from matplotlib import ticker
 
-    unit, steps = _time_unit(time_axis)
+    unit, steps = "step", 1.0
+    if per_year := time_axis.steps_per_year:
+        is_long = time_axis.step > 4 * DAY
+        unit, steps = ("year", per_year) if is_long else ("day", DAY / time_axis.step)
     frequency, density, red = spectral_density(values, lags)
     ax.loglog(frequency * steps, density / steps, color=BLUE, label="factor")
     ax.loglog(frequency * steps, red / steps, "--", color=GREY, linewidth=1, label="AR(1)")
@@ -184,17 +162,6 @@ def _draw_spectrum(ax: Axes, values: Array, lags: Lags, time_axis: TimeAxis) -> 
         axis.set_minor_formatter(ticker.NullFormatter())
     ax.set(xlabel=f"frequency [cycles per {unit}]", ylabel=f"density [s.d.² {unit}]")
     canvas.open_frame(ax)
-
-
-def _time_unit(time_axis: TimeAxis) -> tuple[str, float]:
-    """A unit of time that suits the steps, and the number of steps in it."""
-    if time_axis.steps_per_year is None:
-        return "step", 1.0
-    return (
-        ("year", time_axis.steps_per_year)
-        if time_axis.step > 4 * DAY
-        else ("day", DAY / time_axis.step)
-    )
 
 
 def spectral_density(values: Array, lags: Lags) -> tuple[Array, Array, Array]:
@@ -234,13 +201,13 @@ def loadings(state: FitState, sides: list[str], kind: str, level: float, ax: Tar
             limits = maps.centred(table.loading)
             painted = maps.paint(panel, table.loading, maps.colour_map(None), limits, fill=True)
             maps.colour_bar(panel, painted, "loading")
-        return canvas.finish(axes, ax)
+        return layout.finish(axes, ax)
     title += f", with {canvas.level_text(level)} intervals"
     axes = _columns(ax, ranks, max(1.2 * max(ranks), 2) + room, title)
     each = (table.sel(y=number) for table in tables for number in table.y.values)
     for factor, panel in zip(each, axes, strict=True):
         _draw_loadings(panel, factor, kind)
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _loading_table(state: FitState, side: str, level: float) -> xr.Dataset:
@@ -270,8 +237,8 @@ def _loading_table(state: FitState, side: str, level: float) -> xr.Dataset:
 def _columns(ax: Target, counts: list[int], height: float, title: str) -> list[Axes]:
     """Columns of equal height, each with its own number of panels."""
     if ax is not None:
-        return canvas.given_panels(ax, sum(counts))
-    figure = canvas.new_figure(WIDTH if counts[1:] else 0.65 * WIDTH, height, title)
+        return layout.given_panels(ax, sum(counts))
+    figure = layout.new_figure(WIDTH if counts[1:] else 0.65 * WIDTH, height, title)
     outer = figure.add_gridspec(1, len(counts))
     stacks = [outer[column].subgridspec(count, 1) for column, count in enumerate(counts)]
     return [figure.add_subplot(stack[row]) for stack in stacks for row in range(stack.nrows)]

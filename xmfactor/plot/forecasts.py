@@ -20,9 +20,10 @@ from xmfactor.model.state import FitState
 from xmfactor.model.transform import stored_period
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
-from xmfactor.plot import canvas, grids, maps
-from xmfactor.plot.canvas import BLUE, WIDTH, Target
+from xmfactor.plot import canvas, grids, layout, maps
+from xmfactor.plot.canvas import BLUE
 from xmfactor.plot.factors import on_grid
+from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.outlooks import draw_chances, draw_terciles
 from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
@@ -263,16 +264,13 @@ def plume(
         index = (ensemble[frame.own("forecast")].variable * shares).sum(shares.dims, min_count=1)
         paths = index.transpose(..., frame.dims.time).values
         paths = paths.reshape(len(paths), -1, paths.shape[-1])
-    if ax is None:
-        figure = canvas.new_figure(7, 3.9 + 2 * terciles, _title(part, first))
-        ratios = [2, 1][: 1 + terciles]
-        ax = figure.subplots(len(ratios), height_ratios=ratios)
-    axes = canvas.given_panels(ax, 1 + terciles)
+    block = Block([None] * 2, 1, 2.75, height_ratios=(2, 1)) if terciles else Block([None], 1, 3.4)
+    axes = layout.lay_out(ax, _title(part, first), [block], width=7)
     _draw_series(axes[0], state, forecasts, {}, past, paths)
     canvas.entitle(axes[0], f"Area mean over {first.attrs['region']}")
     if terciles:
         _draw_bars(axes[1], state, first, {})
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def cell_and_maps(
@@ -294,31 +292,20 @@ def cell_and_maps(
         place, count = on_grid(state, weights[None])[0], len(_step_numbers(state, forecast))
         most = 4 if maps.aspect(place, projection) < 0.4 else 2
         shown = np.unique(np.linspace(0, count - 1, most).round().astype(int))
-        axes = _panels(place, projection, len(shown), terciles, _title(part, forecast))
+        below = layout.map_block([place] * len(shown), projection, min(len(shown), 2))
+        blocks = [Block([None], 1, 2.45), below._replace(below=below.below + 0.8 * terciles)]
+        axes = layout.lay_out(None, _title(part, forecast), blocks, projection=projection)
         _draw_maps(axes[1:], state, forecast.isel({state.frame.dims.time: shown}), terciles, cmap)
         for panel in [] if grids.is_profile(place) else axes[1:]:
             one = np.arange(place.size).reshape(place.shape) == np.argmax(place.values == 1)
             maps.mark(panel, place, one, markerfacecolor="none", markeredgecolor="black")
     else:
-        axes = canvas.given_panels(ax, 1 + terciles)
+        axes = layout.given_panels(ax, 1 + terciles)
         if terciles:
             _draw_bars(axes[1], state, forecast, cell)
     _draw_series(axes[0], state, [forecast], cell, recent_past(state, forecast, source, weights))
     canvas.entitle(axes[0], f"At {grids.cell_name(chosen, cell)}")
-    return canvas.finish(axes, ax)
-
-
-def _panels(
-    field: xr.DataArray, projection: Any, count: int, terciles: bool, title: str
-) -> list[Axes]:
-    """A panel for the series, above ``count`` maps in two columns."""
-    rows, columns = -(-count // 2), min(count, 2)
-    height = maps.panel_height(field, projection, 3.2 if columns > 1 else 6) + 0.25
-    height = rows * height + 0.2 + maps.label_room(field) + 0.8 * terciles
-    figure = canvas.new_figure(WIDTH, 2.9 + height, title)
-    blocks: Any = figure.subfigures(2, height_ratios=(2.9, height))
-    series, cells = blocks[0].add_subplot(), blocks[1].add_gridspec(rows, columns)
-    return [series, *(maps.add_map(cells[index], field, projection) for index in range(count))]
+    return layout.finish(axes, ax)
 
 
 def _draw_maps(
@@ -330,16 +317,15 @@ def _draw_maps(
     else:
         values = ensemble_mean(_values(state, forecast, "forecast", {}))
         values = values.reshape(len(windows), *frame.shape[2:])
-        # A fit of seasonal differences knows no climatology to depart from.
-        what = "forecast" if state.time_plan.pairs else "anomaly"
-        if what == "anomaly" and not forecast.attrs.get("anomaly"):
-            values = values - [normal(state, window).mean(axis=0) for window in windows]
-        limits, diverging = (maps.centred(values), True)
-        if what == "forecast":
-            limits, diverging = maps.spanning(values)
-        label = canvas.with_units(
-            "mean " * bool(frame.dims.member) + what, canvas.units_of(frame.attrs)
-        )
+        if state.time_plan.pairs:
+            # A fit of seasonal differences has no climatology, and so no anomalies.
+            what, (limits, diverging) = "forecast", maps.spanning(values)
+        else:
+            if not forecast.attrs.get("anomaly"):
+                values = values - [normal(state, window).mean(axis=0) for window in windows]
+            what, limits, diverging = "anomaly", maps.centred(values), True
+        what = f"mean {what}" if frame.dims.member else what
+        label = canvas.with_units(what, canvas.units_of(frame.attrs))
         for ax, field in zip(axes, on_grid(state, values), strict=True):
             maps.draw_map(ax, field, label, maps.colour_map(cmap, frame, diverging), limits)
     for ax, window, lead in zip(axes, windows, forecast[frame.own("lead")].values, strict=True):

@@ -288,4 +288,7 @@ def cell_name(field: xr.DataArray, cell: Mapping[Hashable, int]) -> str:
     place = {name: c.isel(cell, missing_dims="ignore") for name, c in degrees(field).items()}
     if len(cell) == len(place) == 2 and all(c.size == 1 for c in place.values()):
         return ", ".join(degree_text(name, round(c.item(), 2)) for name, c in place.items())
-    return ", ".join(f"{dim} {label_text(field[dim].values[at])}" for dim, at in cell.items())
+    return ", ".join(
+        f"{dim} {label_text(field[dim].values[at])} {canvas.units_of(field[dim].attrs)}".strip()
+        for dim, at in cell.items()
+    )

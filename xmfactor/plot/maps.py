@@ -17,7 +17,7 @@ import xarray as xr
 from xmfactor.errors import InputError, InputTypeError, suggestion
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids
-from xmfactor.plot.canvas import BLUE, WIDTH, Target
+from xmfactor.plot.canvas import BLUE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,53 +94,13 @@ def is_wide(field: xr.DataArray, projection: Any) -> bool:
     return aspect(field, projection) < 0.6 or grids.has_labels(field.y)
 
 
-def panel_height(field: xr.DataArray, projection: Any, width: float, most: float = 1.9) -> float:
-    """The inches that a panel of about ``width`` needs, with its title."""
-    return float(np.clip(aspect(field, projection) * width, 0.8, most)) + 0.45
-
-
-def label_room(field: xr.DataArray) -> float:
-    return 0 if grids.is_profile(field) else grids.label_room(field.x)
-
-
-def map_panels(
-    ax: Target,
-    field: xr.DataArray,
-    projection: Any,
-    count: int,
-    title: str,
-    columns: int = 0,
-    legend: float = 0,
-) -> list[Axes]:
-    """The user's Axes, or a new figure of ``count`` maps.
-
-    By default there are two or three ``columns``. ``legend`` is the inches to add below them.
-    """
-    if ax is not None:
-        return given_maps(ax, count, projection)
-    columns = columns or min(count, 2 if is_wide(field, projection) or count == 4 else 3)
-    rows, width = -(-count // columns), WIDTH / max(columns, 1.4)
-    height = panel_height(field, projection, width - 1.3, 3.8 if count == 1 else 2.4)
-    width = min(width, max((height - 0.45) / aspect(field, projection) + 1.7, 4.5 / columns))
-    height = rows * height + 0.4 + label_room(field) + legend
-    figure = canvas.new_figure(columns * width, height, title)
-    cells = figure.add_gridspec(rows, columns)
-    return [add_map(cells[index], field, projection) for index in range(count)]
-
-
-def given_maps(ax: Target, count: int, projection: Any) -> list[Axes]:
-    """The user's Axes, which bring their own projection."""
-    if projection is not None and not (isinstance(projection, str) and projection == "auto"):
-        raise InputError("Give ax or projection, not both: make your Axes with the projection.")
-    return canvas.given_panels(ax, count)
-
-
-def add_map(cell: Any, field: xr.DataArray, projection: Any) -> Axes:
-    """A new Axes for ``field`` in a cell of a figure's GridSpec."""
-    projection = _chosen(field, projection)
-    ax = cell.get_gridspec().figure.add_subplot(cell, projection=projection)
-    if projection is not None:
-        _frame_projection(ax, field)
+def add_panel(cell: Any, field: xr.DataArray | None, projection: Any) -> Axes:
+    """A new Axes in a cell of a GridSpec: for a map of ``field``, or a plain one for None."""
+    figure = cell.get_gridspec().figure
+    if field is None or (projection := _chosen(field, projection)) is None:
+        return figure.add_subplot(cell)
+    ax = figure.add_subplot(cell, projection=projection)
+    _frame_projection(ax, field)
     return ax
 
 
@@ -184,7 +144,8 @@ def paint(
     """Colour the cells or stations, and label the axes. With ``fill`` the panel keeps its size."""
     style = {"vmin": limits[0], "vmax": limits[1], **_transform(ax, field)}
     if "station" in field.dims:
-        size = _station_size(ax, field)
+        # In points squared: together the stations cover about a quarter of the panel.
+        size = np.clip(0.25 * np.prod(canvas.inches(ax)) * 72**2 / field.size, 1, 40)
         style |= {"edgecolors": "0.35", "linewidths": 0.25 * (size > 6), "plotnonfinite": True}
         place, sizes = (field.x.values, field.y.values), np.where(field.isnull(), size / 6, size)
         painted: Collection = ax.scatter(*place, sizes, field.values, cmap=colours, **style)
@@ -212,11 +173,6 @@ def paint(
     return painted
 
 
-def _station_size(ax: Axes, field: xr.DataArray) -> float:
-    """In points squared: together the stations cover about a quarter of the panel."""
-    return float(np.clip(0.25 * np.prod(canvas.inches(ax)) * 72**2 / field.size, 1, 40))
-
-
 def mark(ax: Axes, field: xr.DataArray, chosen: Array, **style: Any) -> None:
     """Put a marker on the cells of ``field`` where ``chosen`` is true."""
     x = field.values if grids.is_profile(field) else grids.positions(field.x)
@@ -227,27 +183,20 @@ def mark(ax: Axes, field: xr.DataArray, chosen: Array, **style: Any) -> None:
 
 
 def colour_bar(ax: Axes, painted: Any, label: str, extend: str = "neither") -> None:
-    """A bar as tall as the panel, which takes no room from it."""
-    from matplotlib import ticker
+    """A bar just right of the panel and as tall, which takes no room from it."""
+    from matplotlib import ticker, transforms
 
-    height, inset = canvas.inches(ax)[1], beside(ax)
-    is_centred = np.sum(painted.get_clim()) == 0
+    panel: Any = ax.transAxes
+    from_edge = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(1, 0, panel)
+    inches_by_share = transforms.blended_transform_factory(from_edge, panel)
+    inset = ax.inset_axes((0.08, 0, 0.11, 1), transform=inches_by_share)
+    height, is_centred = canvas.inches(ax)[1], np.sum(painted.get_clim()) == 0
     locator = ticker.MaxNLocator(4 if height < 1.6 else 6, steps=[1, 2, 5], symmetric=is_centred)
     # A common factor above the bar would run into the title.
     digits = ticker.StrMethodFormatter("{x:g}")
     bar = ax.figure.colorbar(painted, cax=inset, ticks=locator, format=digits, extend=extend)
     bar.set_label(canvas.plain(label, max(14, int(height * 15))), fontsize="small")
     inset.tick_params(labelsize="small")
-
-
-def beside(ax: Axes, bottom: float = 0, height: float = 1) -> Axes:
-    """A narrow Axes just right of a panel. ``bottom`` and ``height`` are shares of the panel."""
-    from matplotlib import transforms
-
-    panel: Any = ax.transAxes
-    from_edge = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(1, 0, panel)
-    inches_by_share = transforms.blended_transform_factory(from_edge, panel)
-    return ax.inset_axes((0.08, bottom, 0.11, height), transform=inches_by_share)
 
 
 def _transform(ax: Axes, field: xr.DataArray) -> dict[str, Any]:

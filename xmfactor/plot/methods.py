@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,14 +11,14 @@ import xarray as xr
 from xmfactor.errors import InputError, check_choice, check_count, check_level
 from xmfactor.forecast.results import Bounds
 from xmfactor.model.area import Area, index_weights
-from xmfactor.model.joint import Joint, Part
+from xmfactor.model.joint import Part
 from xmfactor.model.joint_data import source_in
 from xmfactor.model.source import Source
 from xmfactor.modes.ordering import Order
 from xmfactor.plot import canvas, forecasts, modes, ranks
 from xmfactor.plot import factors as by_factor
-from xmfactor.plot.canvas import Target
 from xmfactor.plot.factors import Selection
+from xmfactor.plot.layout import Target
 from xmfactor.plot.maps import Colours
 from xmfactor.report.findings import SHOWN
 
@@ -29,24 +29,6 @@ Layers: TypeAlias = Hashable | Sequence[Hashable]
 
 _SHOWN_LAYERS = 3
 _PLUME_LEVELS = (0.9, 0.5)
-
-
-class Fit(Protocol):
-    """What the figures need of a ``FactorFit`` or a ``JointFit``, whose layer is above this one."""
-
-    @property
-    def joint(self) -> Joint: ...
-
-    @property
-    def sources(self) -> tuple[Source | None, ...]: ...
-
-    def modes(self, *args: Any, **options: Any) -> Any: ...
-
-    def oscillations(self, *args: Any, **options: Any) -> Any: ...
-
-    def forecast(self, *args: Any, **options: Any) -> Any: ...
-
-    def ensemble(self, *args: Any, **options: Any) -> Any: ...
 
 
 class JointPlots:
@@ -62,13 +44,13 @@ class JointPlots:
     - ``layers``: the labels of the layers to map. By default the first, middle and last.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
+    def __init__(self, fit: Any) -> None:
+        self._fit = fit  # A FactorFit or a JointFit, which are defined in the layer above.
 
     def __call__(
         self, *, layers: Layers = None, projection: Any = "auto", cmap: Colours = None
     ) -> Figure:
-        """The figure of ``modes``."""
+        """The figure of ``modes``, with its arguments ``layers``, ``projection`` and ``cmap``."""
         return self.modes(layers=layers, projection=projection, cmap=cmap)
 
     def modes(
@@ -96,9 +78,7 @@ class JointPlots:
         """
         joint, parts = self._fit.joint, self._shown_parts(layers)
         if all(part.state.rank == (0, 0) for part in joint.parts):
-            if len(joint.parts) == 1:
-                return by_factor.no_factors(joint.first, ax)
-            return canvas.notice(f"No part of {joint.title} has factors to draw.", ax)
+            return by_factor.no_factors(joint.first, ax)
         result = self._fit.modes(n, by=by)
         shown = [modes.patterns_of(result, part, cmap) for part in parts]
         return modes.modes(result, joint, shown, n or SHOWN, projection, ax)
@@ -288,7 +268,7 @@ class FitPlots(JointPlots):
     ``(row_factor, col_factor)`` labels of one, or a list of such labels.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Any) -> None:
         super().__init__(fit)
         self._state = fit.joint.first
 
@@ -307,7 +287,7 @@ class FitPlots(JointPlots):
         """
         if factors is None:
             return self.modes(projection=projection, cmap=cmap)
-        return by_factor.overview(self._state, factors, projection, cmap)
+        return by_factor.patterns(self._state, factors, projection, cmap, None, series=True)
 
     def patterns(
         self,
@@ -328,7 +308,7 @@ class FitPlots(JointPlots):
         Returns:
             The Figure that was drawn on.
         """
-        return by_factor.patterns(self._state, factors, projection, cmap, ax)
+        return by_factor.patterns(self._state, factors, projection, cmap, ax, series=False)
 
     def factors(self, factors: Selection = 8, *, ax: Target = None) -> Figure:
         """The series of ``fit.factors``. An ensemble is drawn as its members and their mean.

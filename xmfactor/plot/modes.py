@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from math import ceil
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from xmfactor.errors import InputError
 from xmfactor.model.joint import Joint, Part
 from xmfactor.modes.frequency import COVERAGE
 from xmfactor.numerics.types import Array
-from xmfactor.plot import canvas, grids, maps
-from xmfactor.plot.canvas import BLUE, ORANGE, WIDTH, Target
-from xmfactor.plot.factors import maps_beside_series, subject
+from xmfactor.plot import canvas, grids, layout, maps
+from xmfactor.plot.canvas import BLUE, ORANGE
+from xmfactor.plot.factors import subject
+from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.timeline import Timeline
 from xmfactor.prepare.layers import layer_of
 from xmfactor.report.findings import TimeUnit, percent
@@ -96,7 +98,13 @@ def modes(
     shared, timeline = _shared(result, joint), Timeline.of(joint.first)
     count = min(len(shared["series"]), most)
     title = f"Modes of {_subject(result, joint)}, by {result.attrs['by']}"
-    axes = _mode_panels(ax, [each.fields for each in shown], projection, count, title)
+    fields, unit = [each.fields for each in shown], TimeUnit.of(timeline.time_axis)
+    if len(fields) == 1:
+        blocks = [layout.maps_beside_series(fields[0], projection, count)]
+    else:
+        columns = ceil(len(fields) / ceil(len(fields) / _MAPS_IN_A_ROW))
+        blocks = [layout.map_block(fields, projection, columns), Block([None], 1, 0.9)] * count
+    axes = layout.lay_out(ax, title, blocks, projection=projection)
     for index, (*panels, below) in enumerate(np.array(axes, object).reshape(count, -1)):
         share = percent(shared["explained_variance_ratio"][index])
         heading = f"Mode {index + 1}: {share} of variance"
@@ -104,43 +112,10 @@ def modes(
             maps.draw_map(panel, each.fields[index], each.units, each.colours)
             canvas.entitle(panel, f"Mode {index + 1}: {each.name}" if panels[1:] else heading)
         timeline.draw_index(below, joint.step_numbers, shared["series"][index], "s.d.")
-        evidence = _evidence(shared, index, TimeUnit.of(timeline.time_axis))
+        skill, reproducibility = shared["skill"][index, 0], shared["reproducibility"][index]
+        evidence = f"skill {skill:z.2f} at {unit.text(1)}; reproducibility {reproducibility:.2f}"
         below.set_title(f"{heading}; " * bool(panels[1:]) + evidence, loc="left", fontsize="small")
-    return canvas.finish(axes, ax)
-
-
-def _mode_panels(
-    ax: Target, fields: list[xr.DataArray], projection: Any, count: int, title: str
-) -> list[Axes]:
-    """For each mode a panel for each map, then one for its series: beside one map, below more."""
-    if len(fields) == 1:
-        return maps_beside_series(ax, fields[0], projection, count, title)
-    if ax is not None:
-        return maps.given_maps(ax, count * (len(fields) + 1), projection)
-    rows = -(-len(fields) // _MAPS_IN_A_ROW)
-    columns = -(-len(fields) // rows)
-    # In a single row, a wide map gets more of the width than a tall one.
-    ratios = np.array([maps.aspect(field, projection) ** -0.7 for field in fields[:columns]])
-    ratios = ratios / ratios.sum() if rows == 1 else np.full(columns, 1 / columns)
-    widths = np.resize(ratios * (WIDTH - 1.3 * columns), len(fields))
-    tall = 0.3 + max(
-        maps.panel_height(field, projection, width) + maps.label_room(field)
-        for field, width in zip(fields, widths, strict=True)
-    )
-    figure = canvas.new_figure(WIDTH, count * (rows * tall + 1.25), title)
-    blocks: Any = figure.subfigures(2 * count, height_ratios=[rows * tall, 1.25] * count)
-    axes = []
-    for above, below in zip(blocks[::2], blocks[1::2], strict=True):
-        cells = above.add_gridspec(rows, columns, width_ratios=ratios)
-        axes += [maps.add_map(cells[i], field, projection) for i, field in enumerate(fields)]
-        axes.append(below.add_subplot())
-    return axes
-
-
-def _evidence(shared: dict[str, Array], index: int, unit: TimeUnit) -> str:
-    skill = shared["skill"][index]
-    ahead = f"skill {skill[0]:z.2f} at {unit.text(1)}"
-    return f"{ahead}; reproducibility {shared['reproducibility'][index]:.2f}"
+    return layout.finish(axes, ax)
 
 
 def oscillation(
@@ -155,7 +130,7 @@ def oscillation(
     shared, timeline = _shared(result, joint), Timeline.of(joint.first)
     what, count = _subject(result, joint), len(shared["period"])
     if not count:
-        return canvas.notice(f"No oscillation of {what} stands out from red noise.", ax)
+        return layout.notice(f"No oscillation of {what} stands out from red noise.", ax)
     if label > count:
         raise InputError(f"There is no oscillation {label}: labels run from 1 to {count}.")
     own = {name: values[label - 1] for name, values in shared.items()}
@@ -166,7 +141,9 @@ def oscillation(
         f"({canvas.level_text(COVERAGE)} interval {lower} to {upper}), decay time "
         f"{unit.text(own['decay_time'])}, {percent(own['explained_variance_ratio'])} of variance"
     )
-    axes = _cycle_panels(ax, [each.fields for each in shown], projection, title)
+    blocks = [_cycle_block(each.fields, projection) for each in shown]
+    blocks.append(Block([None, None], 2, 2.65, width_ratios=(1, 2.2)))
+    axes = layout.lay_out(ax, title, blocks, projection=projection)
     unused = iter(axes)
     for each in shown:
         stages = each._replace(fields=each.fields[label - 1])
@@ -178,30 +155,15 @@ def oscillation(
     runs = np.stack([path.real, path.imag], axis=-1)
     _draw_phases(next(unused), timeline, joint.step_numbers, runs, period)
     _draw_pair(next(unused), timeline, joint.step_numbers, runs, period)
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
-def _cycle_panels(
-    ax: Target, fields: list[xr.DataArray], projection: Any, title: str
-) -> list[Axes]:
-    """The panels of each part's cycle, above the phase diagram and the series."""
-    shapes = [
-        (1, 1) if grids.is_profile(f) else (2, 2) if maps.is_wide(f, projection) else (1, 4)
-        for f in fields
-    ]
-    if ax is not None:
-        return maps.given_maps(ax, int(np.prod(shapes, axis=1).sum()) + 2, projection)
-    heights = [
-        rows * maps.panel_height(field, projection, 7.4 / columns) + maps.label_room(field) + 0.2
-        for field, (rows, columns) in zip(fields, shapes, strict=True)
-    ]
-    figure = canvas.new_figure(WIDTH, sum(heights) + 3.1, title)
-    blocks: Any = figure.subfigures(len(heights) + 1, height_ratios=(*heights, 3.1))
-    axes = []
-    for field, block, shape in zip(fields, blocks[:-1], shapes, strict=True):
-        cells = block.add_gridspec(*shape)
-        axes += [maps.add_map(cells[index], field, projection) for index in range(np.prod(shape))]
-    return [*axes, *blocks[-1].subplots(1, 2, width_ratios=(1, 2.2))]
+def _cycle_block(field: xr.DataArray, projection: Any) -> Block:
+    """The panels of one part's cycle: a section for a profile, and else a map for each stage."""
+    if grids.is_profile(field):
+        return layout.map_block([field], projection, 1)
+    columns = 2 if maps.is_wide(field, projection) else 4
+    return layout.map_block([field] * len(_STAGES), projection, columns)
 
 
 def _at_stage(pair: xr.DataArray, stage: float) -> xr.DataArray:

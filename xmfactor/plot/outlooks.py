@@ -11,8 +11,9 @@ import xarray as xr
 from xmfactor.errors import InputError
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.numerics.types import Array
-from xmfactor.plot import canvas, grids, maps
-from xmfactor.plot.canvas import Target, own_name
+from xmfactor.plot import canvas, grids, layout, maps
+from xmfactor.plot.canvas import own_name, variables
+from xmfactor.plot.layout import Target
 from xmfactor.plot.maps import Colours
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def regression(
         The Figure that was drawn on.
     """
     links = canvas.one_dataset(links, source := "field.mfactor.regress()")
-    slope, significant = _variables(links, ("slope", "significant"), source)
+    slope, significant = variables(links, ("slope", "significant"), source)
     ours = str(links.attrs.get("series_dims", "")).split()
     cells = _cell_dims(slope, ours)
     if not cells:
@@ -61,14 +62,13 @@ def regression(
     # Three or four lags make a row for each mode.
     others = [size for dim, size in significant.sizes.items() if dim not in cells]
     columns = others[-1] if len(others) > 1 and 1 < others[-1] <= 4 else 0
-    axes = maps.map_panels(ax, fields, projection, len(titles), title, columns)
+    axes = layout.like_maps(ax, title, fields, projection, columns)
+    label, limits = canvas.per_deviation(slope.attrs), maps.centred(fields)
     for panel, field, chosen, text in zip(axes, fields, stippled, titles, strict=True):
-        maps.draw_map(
-            panel, field, canvas.per_deviation(slope.attrs), colours, maps.centred(fields)
-        )
+        maps.draw_map(panel, field, label, colours, limits)
         _stipple(panel, field, chosen.values == 1)
         canvas.entitle(panel, text)
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _stipple(ax: Axes, field: xr.DataArray, chosen: Array) -> None:
@@ -107,7 +107,7 @@ def outlook(
     """
     source = "fit.predict() or fit.forecast(terciles=True)"
     outlook = canvas.one_dataset(outlook, source)
-    chances, forecast = _variables(outlook, ("probability", "forecast"), source)
+    chances, forecast = variables(outlook, ("probability", "forecast"), source)
     category = own_name(chances.dims, "category")
     if chances.sizes.get(category) != len(CATEGORIES):
         raise InputError("An outlook is drawn from all three categories: do not select among them.")
@@ -122,16 +122,16 @@ def outlook(
     chances, titles = _by_panel(chances, [category, *cells])
     fields, skilful = (grids.arrange(x, cells) for x in (chances, _by_panel(skilful, cells)[0]))
     if grids.is_profile(fields):
-        axes = canvas.panels(ax, len(titles), 1, (4.5 if fields.y.size == 1 else 7, 2.6), title)
+        axes = layout.charts(ax, title, len(titles), 1, (4.5 if fields.y.size == 1 else 7, 2.6))
         for panel, field, shown in zip(axes, fields, skilful, strict=True):
             draw_chances(panel, field, colours, shown.values > 0)
     else:
-        axes = maps.map_panels(ax, fields, projection, len(titles), title, legend=0.7)
-        note = "" if skill is None else "; blank where the hindcasts have no skill"
+        axes = layout.like_maps(ax, title, fields, projection, legend=0.85)
+        note = "" if skill is None else "\nblank: equal chances, or hindcasts without skill"
         draw_terciles(axes, fields, colours, skilful.values > 0, note)
     for panel, text in zip(axes, titles, strict=True):
         canvas.entitle(panel, text)
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _is_dry(outlook: xr.Dataset) -> Any:
@@ -200,17 +200,6 @@ def draw_chances(ax: Axes, chances: xr.DataArray, colours: Colormap, skilful: An
     note = None if np.all(skilful) else "faint: no skill"
     options = {"title": note, "title_fontsize": "small", "reverse": True}
     canvas.legend(ax, loc="upper left", bbox_to_anchor=(1, 1), **options)
-
-
-def _variables(result: xr.Dataset, names: Sequence[str], source: str) -> list[xr.DataArray]:
-    """The named variables of a result, which must have them all."""
-    own = [own_name(result.data_vars, name) for name in names]
-    if not set(own) <= set(result.data_vars):
-        raise InputError(
-            f"Expected the result of {source}, with {list(names)}. This Dataset has "
-            f"{list(result.data_vars)}."
-        )
-    return [result[name] for name in own]
 
 
 def _cell_dims(field: xr.DataArray, others: Sequence[Hashable]) -> list[Hashable]:

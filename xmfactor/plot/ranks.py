@@ -10,9 +10,10 @@ import xarray as xr
 from xmfactor.estimate.rank.trail import PathStep
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Rank
-from xmfactor.plot import canvas, maps
-from xmfactor.plot.canvas import BLUE, GREY, ORANGE, WIDTH, Target
+from xmfactor.plot import canvas, layout, maps
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE
 from xmfactor.plot.factors import SIDES, subject
+from xmfactor.plot.layout import WIDTH, Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
     if any(np.isfinite(_spectrum(state, f"{s}_noise_eigenvalues", count)).any() for s in SIDES):
         matrices.append(("S", "noise_eigenvalues", "noise rank", noise_rank))
     title = f"Eigenvalues for {subject(state)}"
-    axes = canvas.panels(ax, 4 * len(matrices), 2, (WIDTH / 2, 1.9), title)
+    axes = layout.charts(ax, title, 4 * len(matrices), 2, (WIDTH / 2, 1.9))
     blocks = np.array(axes, object).reshape(-1, 2, 2)
     for (letter, name, what, rank), block in zip(matrices, blocks, strict=True):
         for index, (side, word) in enumerate(SIDES.items()):
@@ -69,7 +70,7 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
                 panel.axvline(rank[index] + 0.5, color=ORANGE, linestyle="--", lw=1, label=chosen)
             canvas.legend(top)
             canvas.entitle(top, f"{letter} of the {word}s{_dimension(state, side)}")
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) -> None:
@@ -96,16 +97,16 @@ def rank_path(state: FitState, ax: Target) -> Figure:
     for step in map(PathStep._make, zip(*columns, strict=True)):
         stages.setdefault(str(step.stage), []).append(step)
     if not stages:
-        return canvas.notice(
+        return layout.notice(
             f"No ranks were tried on the way to {state.rank}. {settings.rank_reason} "
             "fit.plot.eigenvalues() shows where it falls.",
             ax,
         )
     title = f"Rank {state.rank} for {subject(state)}"
-    axes = canvas.panels(ax, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2), title)
+    axes = layout.charts(ax, title, len(stages), len(stages), (WIDTH / max(len(stages), 1.5), 4.2))
     for (stage, steps), panel in zip(stages.items(), axes, strict=True):
         chosen = settings.initial_rank if stage == "initial" else state.rank
-        # Files of format 1 hold tests for the scale-free rule, and later ones its scores.
+        # A stage without p-values chose its rank by a score.
         if stage == "forecast" or np.isnan(steps[0].p_value):
             _draw_scores(panel, stage, steps, chosen)
         else:
@@ -114,7 +115,7 @@ def rank_path(state: FitState, ax: Target) -> Figure:
         canvas.legend(panel, loc="upper center", bbox_to_anchor=below, ncols=2)
         canvas.label_x(panel, f"column rank{_dimension(state, 'col')}")
         canvas.label_y(panel, f"row rank{_dimension(state, 'row')}")
-    return canvas.finish(axes, ax)
+    return layout.finish(axes, ax)
 
 
 def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
@@ -144,10 +145,6 @@ def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> N
         text.set(fontsize="x-small", color="white" if is_dark else "black")
 
 
-def _p_text(p_value: float) -> str:
-    return "<0.001" if p_value < 0.001 else f"{p_value:.2g}"
-
-
 def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
     from matplotlib import ticker
 
@@ -170,7 +167,7 @@ def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> No
     if max(high - low) < _MOST_ANNOTATED:
         title += " (p-values)"
         for point, step in last.items():
-            text = _p_text(step.p_value)
+            text = "<0.001" if step.p_value < 0.001 else f"{step.p_value:.2g}"
             label = ax.annotate(text, point, (0, 10), textcoords="offset points", ha="center")
             label.set_fontsize("x-small")
     canvas.open_frame(ax)

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xmfactor.errors import InputError, check_choice, suggestion
 from xmfactor.model.base_period import CATEGORIES
-from xmfactor.plot import canvas, grids, maps
-from xmfactor.plot.canvas import BLUE, GREY, ORANGE, Target, own_name
+from xmfactor.plot import canvas, grids, layout, maps
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE, own_name
+from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.maps import Colours
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def backtest(
     result = _of_one_field(result)
     table = _score(result, metric)
     models, steps = (table[dim].values for dim in table.dims)
-    (panel,) = canvas.panels(ax, 1, 1, (6.5, 3.4), canvas.title_of(result))
+    (panel,) = layout.charts(ax, canvas.title_of(result), 1, 1, (6.5, 3.4))
     colours = cycle(_METHOD_COLOURS)
     for model, scores in zip(models, table.values, strict=True):
         (line,) = panel.plot(steps, scores, label=canvas.plain(_name(result, model)), ms=4.5)
@@ -83,7 +84,7 @@ def backtest(
     # Lines may fill the panel, but a figure of the user's may have no room beside it.
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if ax is None else {}
     canvas.legend(panel, handlelength=3, **beside)
-    return canvas.finish([panel], ax)
+    return layout.finish([panel], ax)
 
 
 def skill_map(
@@ -118,12 +119,12 @@ def skill_map(
     scores = _score(result, f"{metric}_map")
     model, step = _label(scores, 0, model), _label(scores, 1, step)
     field = grids.arrange(scores.loc[model, step], scores.dims[2:])
-    (panel,) = maps.map_panels(ax, field, projection, 1, canvas.title_of(result))
+    (panel,) = layout.like_maps(ax, canvas.title_of(result), field.expand_dims("panel"), projection)
     # Skill has no lower bound, and one bad cell must not wash out the rest.
     limit = min(maps.centred(field)[1], 1.0)
     maps.draw_map(panel, field, metric.replace("rpss", "RPSS"), colours, (-limit, limit))
     canvas.entitle(panel, f"{_name(result, model)}, {canvas.steps_ahead(step)}")
-    return canvas.finish([panel], ax)
+    return layout.finish([panel], ax)
 
 
 def reliability(
@@ -154,10 +155,8 @@ def reliability(
     total, centres = counts.sum(axis=0), tables[0][tables[0].dims[-1]].values
     enough = np.where(total >= _FEWEST_IN_A_BIN, total, np.nan)
     chances, outcomes = ((counts * each).sum(axis=0) / enough for each in (chances, outcomes))
-    if ax is None:
-        figure = canvas.new_figure(4.6, 5.4, canvas.title_of(result))
-        axes = list(figure.subplots(2, height_ratios=(4, 1)))
-    curves, bars = axes if ax is None else canvas.given_panels(ax, 2)
+    block = Block([None, None], 1, 2.5, height_ratios=(4, 1))
+    curves, bars = layout.lay_out(ax, canvas.title_of(result), [block], width=4.6)
     curves.plot([0, 1], [0, 1], color="0.75", linewidth=0.8)
     width = 0.8 / total.size
     for index, (colour, marker) in enumerate([(BLUE, "v"), (GREY, "o"), (ORANGE, "^")]):
@@ -172,7 +171,7 @@ def reliability(
     canvas.legend(curves, loc="upper left")
     ahead = f"{min(steps)} to {max(steps)}" if len(steps) > 1 else steps[0]
     canvas.entitle(curves, f"{_name(result, model)}, {canvas.steps_ahead(ahead)}")
-    return canvas.finish([curves, bars], ax)
+    return layout.finish([curves, bars], ax)
 
 
 def _of_one_field(result: object) -> xr.Dataset:
@@ -192,15 +191,10 @@ def _name(result: xr.Dataset, model: object) -> str:
 
 def _score(result: xr.Dataset, name: str) -> xr.DataArray:
     """One variable of a backtest, with the models first and the steps second."""
-    found = result.get(own_name(result.data_vars, name))
-    if found is None:
-        needs = {"rpss_map": " with terciles=True"}.get(name, "")
-        if name.startswith(("rpss", "reliability")):
-            needs += ", not of seasonal differences,"
-        raise InputError(
-            f"Expected the result of data.mfactor.backtest(){needs} with {name!r}. This Dataset "
-            f"has {list(result.data_vars)}."
-        )
+    source = f"data.mfactor.backtest({'terciles=True' * (name == 'rpss_map')})"
+    if name.startswith(("rpss", "reliability")):
+        source += ", not of seasonal differences"
+    (found,) = canvas.variables(result, [name], source)
     ours = [own_name(found.coords, stem) for stem in ("model", "step")]
     # Selecting one model or step leaves a scalar coordinate.
     return found.expand_dims([dim for dim in ours if dim not in found.dims]).transpose(*ours, ...)

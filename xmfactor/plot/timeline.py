@@ -112,7 +112,7 @@ class Timeline:
             heights = [mean[each].mean() for each in seasons]
             width = 0.8 * np.median(np.diff(middles))
             ax.bar(middles, heights, width, color=BLUE, alpha=0.4, linewidth=0, zorder=3)
-            label += " (bars: means)"
+            label += "; bars:\N{NO-BREAK SPACE}means"
         zero_line(ax)
         self.label_axis(ax)
         label_y(ax, label)
