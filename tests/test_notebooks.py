@@ -14,6 +14,7 @@ CLAIMS = {
         "observed[-1] < plume.forecast[-1] < 0",
         "(skill := scores.skill).sel(model='iterative').min() > 0",
         "(skill.sel(model='iterative') > skill.sel(model='persistence')).all()",
+        "abs(skill.sel(model='iterative') - skill.sel(model='seasonal_lim')).mean() < 0.08",
     ],
     "qbo": [
         "26 < found.period.item() < 30",

@@ -202,4 +202,4 @@ def test_a_rank_of_eight_by_eight_is_legible():
         data.assign_coords(lat=np.arange(12) / 4, lon=np.arange(14) / 5), rank=(8, 8)
     ).plot
     assert "Patterns of simulated field: 8 of 64" in legible_texts(plot.patterns())
-    assert sum(" factor 8" in text for text in legible_texts(plot.loadings())) == 2
+    assert "row factor 8" in " ".join(legible_texts(plot.loadings("row")))

@@ -1,5 +1,6 @@
 """What the figures of forecasts draw."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from figures import cells_of, field, fitted, legible_texts, line_of, title_of
@@ -73,3 +74,11 @@ def test_a_loaded_fit_needs_no_training_data(seasonal, past, tmp_path):
     expected = (field() if seasonal else fit.reconstruct()).sel(lat=15, lon=90)
     np.testing.assert_allclose(line_of(series, past).get_ydata()[-12:], expected[-12:])
     assert len(line_of(series, "forecast").get_ydata()) == 6
+
+
+@pytest.mark.parametrize("width", [3, 4.5])
+def test_the_legend_of_a_plume_stays_above_its_lines(fit, width):
+    ax = plt.subplots(figsize=(width, 3.5))[1]
+    fit.plot.plume(3, members=2, ax=ax)
+    highest = ax.transData.transform([0, ax.dataLim.y1])[1]
+    assert ax.get_legend().get_window_extent().y0 > highest

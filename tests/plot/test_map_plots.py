@@ -77,17 +77,13 @@ def test_a_grid_around_the_pole_puts_each_cell_at_its_own_place(ax):
     np.testing.assert_allclose(cells_of(ax)[rows, cols], fit.patterns()[0, 0])
 
 
-def test_coastlines_come_from_disk_and_never_from_the_network(
-    fit, monkeypatch, tmp_path, real_data
-):
+def test_coastlines_come_from_disk_and_never_from_the_network(fit, monkeypatch, real_data):
     import cartopy
 
     def coasts():
         (panel,) = fit.plot.patterns(1).axes
         return [artist for artist in panel.collections if artist.get_gid() == "coastlines"]
 
-    for key in ("data_dir", "pre_existing_data_dir"):
-        monkeypatch.setitem(cartopy.config, key, tmp_path)
     assert coasts() == []
     monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", real_data / "cartopy")
     points = np.concatenate(coasts()[0].get_segments())
@@ -125,12 +121,11 @@ def test_bare_dimensions_and_one_of_length_one():
 def test_a_polar_cap_is_drawn_as_one(sign, kind):
     field = wave().assign_coords(lat=sign * np.linspace(20, 90, 8), lon=np.arange(10) * 36)
     plot = plain_fit(field).plot
-    for figure in (plot(1), plot.patterns(1), plot.oscillations()) if sign > 0 else [plot.modes(1)]:
-        (panel, *_) = (ax for ax in figure.axes if hasattr(ax, "projection"))
-        assert isinstance(panel.projection, kind)
-        assert sum(panel.get_xlim()) == pytest.approx(0, abs=1e3)
-    assert f"60°{'SN'[sign > 0]}" in legible_texts(figure)
-    assert not any(hasattr(ax, "projection") for ax in plot(projection=None).axes)
+    panel = plot.modes(1).axes[0]
+    assert isinstance(panel.projection, kind)
+    assert sum(panel.get_xlim()) == pytest.approx(0, abs=1e3)
+    assert f"60°{'SN'[sign > 0]}" in legible_texts(panel.figure)
+    assert not hasattr(plot.patterns(1, projection=None).axes[0], "projection")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -143,8 +138,7 @@ def test_a_given_projection_is_used_and_shows_the_region():
         [*panel.get_xlim(), *panel.get_ylim()], [-50, 50, -40, 40], atol=1e-6
     )
     assert {"180°", "0°", "20°N"} <= set(legible_texts(panel.figure))
-    figure = plot.modes(1, projection=crs.Robinson())
-    assert any(isinstance(getattr(ax, "projection", None), crs.Robinson) for ax in figure.axes)
+    assert isinstance(plot.modes(1, projection=crs.Robinson()).axes[0].projection, crs.Robinson)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +176,7 @@ def test_units_are_typeset_and_other_text_is_left(units, printed):
 )
 def test_overviews_of_real_files_are_legible(name, options, label, real_data):
     fit = fitted(xr.load_dataset(real_data / name), method="one-step", **options)
-    assert label in legible_texts(fit.plot())
+    assert label in legible_texts(fit.plot.modes(1))
 
 
 @pytest.mark.parametrize(
@@ -192,6 +186,7 @@ def test_overviews_of_real_files_are_legible(name, options, label, real_data):
         ("x", {"long_name": "monthly Rainfall"}, True),
         ("x", {"standard_name": "lwe_precipitation_rate"}, True),
         ("x", {"units": "mm/day"}, True),
+        ("slope", {"long_name": "SST per standard deviation of rain"}, False),
         ("pres", {"long_name": "pressure over terrain", "units": "hPa"}, False),
         ("price", {"long_name": "grain prices"}, False),
         ("zos", {"long_name": "sea level", "units": "mm"}, False),

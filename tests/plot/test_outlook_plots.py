@@ -100,3 +100,17 @@ def test_a_forecast_maps_its_likeliest_tercile():
         red, _, blue = np.moveaxis(colours_of(panel), -1, 0)
         assert_array_equal(red > blue, chances.idxmax("category") == "above")
         assert_array_equal(red < blue, chances.idxmax("category") == "below")
+
+
+@pytest.mark.parametrize("cells", [{}, {"lon": 0}], ids=["map", "profile"])
+def test_the_terciles_of_an_ensemble_are_its_mean_chances(cells):
+    data = xr.concat([field(240), -0.5 * field(240)], "run").isel(cells, drop=True)
+    fit = fitted(data, seasonal="anomaly", member_dim="run", rank=(1, 1))
+    chances = fit.forecast(1, terciles=True).probability.mean("run").isel(time=0)
+    panel = fit.plot.forecast(1, terciles=True).axes[1]
+    if cells:
+        assert_allclose(panel.containers[2].datavalues, 100 * chances.sel(category="above"))
+    else:
+        red, _, blue = np.moveaxis(colours_of(panel), -1, 0)
+        likely = chances.max("category") >= 0.34
+        assert_array_equal(red > blue, likely & (chances.idxmax("category") == "above"))

@@ -6,6 +6,7 @@ Every ``forecast`` here is the Dataset of one variable and layer, and ``state`` 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from math import ceil
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ from xmfactor.plot.canvas import BLUE
 from xmfactor.plot.factors import on_grid
 from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.maps import Colours
-from xmfactor.plot.outlooks import draw_chances, draw_terciles
+from xmfactor.plot.outlooks import draw_chances, outlook
 from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
 from xmfactor.report.findings import TimeUnit
 from xmfactor.time.codec import codec_of
@@ -232,11 +233,12 @@ def _label_series(ax: Axes, state: FitState, anomaly: bool) -> None:
     name = f"{state.frame.name or 'value'}{' anomaly' * anomaly}"
     canvas.label_y(ax, canvas.with_units(name, canvas.units_of(state.frame.attrs)))
     bottom, top = ax.get_ylim()
-    room = 0.25 if len(ax.get_legend_handles_labels()[0]) > 3 else 0.15
-    ax.set_ylim(top=top + room * (top - bottom))
-    canvas.legend(
-        ax, loc="upper left", ncols=3 if canvas.inches(ax)[0] > 4 else 1, borderaxespad=0.2
-    )
+    width, height = canvas.inches(ax)
+    columns = int(np.clip(width / 1.15, 1, 3))
+    rows = ceil(len(ax.get_legend_handles_labels()[0]) / columns)
+    share = min(0.22 * rows / height, 0.5)
+    ax.set_ylim(top=bottom + (top - bottom) / (1 - share))
+    canvas.legend(ax, loc="upper left", ncols=columns, borderaxespad=0.2, columnspacing=1)
 
 
 def _draw_bars(ax: Axes, state: FitState, forecast: xr.Dataset, cell: Cell) -> None:
@@ -313,7 +315,9 @@ def _draw_maps(
 ) -> None:
     frame, windows = state.frame, _windows(forecast, _step_numbers(state, forecast))
     if terciles:
-        _draw_tercile_maps(axes, state, forecast, cmap)
+        pooled = forecast[[frame.own("probability"), frame.own("forecast")]]
+        pooled = pooled.mean(frame.dims.member) if frame.dims.member else pooled
+        outlook(pooled, cmap=maps.colour_map(cmap, frame), ax=axes)
     else:
         values = ensemble_mean(_values(state, forecast, "forecast", {}))
         values = values.reshape(len(windows), *frame.shape[2:])
@@ -331,18 +335,3 @@ def _draw_maps(
     for ax, window, lead in zip(axes, windows, forecast[frame.own("lead")].values, strict=True):
         when = " to ".join(map(Timeline.of(state).name, np.unique(window[[0, -1]])))
         canvas.entitle(ax, f"{when}, {canvas.steps_ahead(lead)}")
-
-
-def _draw_tercile_maps(
-    axes: list[Axes], state: FitState, forecast: xr.Dataset, cmap: Colours
-) -> None:
-    frame, colours = state.frame, maps.colour_map(cmap, state.frame)
-    chances = forecast[frame.own("probability")]
-    if frame.dims.member in chances.dims:
-        chances = chances.mean(frame.dims.member)
-    fields = grids.arrange(chances.transpose(frame.dims.time, ...), _grid(state).dims)
-    if not grids.is_profile(fields):
-        draw_terciles(axes, fields, colours)
-        return
-    for ax, field in zip(axes, fields, strict=True):
-        draw_chances(ax, field, colours)

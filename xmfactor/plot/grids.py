@@ -50,17 +50,16 @@ def arrange(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     long = [dim for dim in dims if field.sizes[dim] > 1] or list(dims[:1])
     field = field.squeeze([dim for dim in dims if dim not in long]).transpose(..., *long)
     values = field.values.astype(float)
-    if places := _places(field, long):
-        return _stations(values, *places) if len(long) == 1 else _curvilinear(values, *places)
+    if (places := _places(field, long)) and len(long) == 2:
+        return _curvilinear(values, *places)
+    if places:
+        return _on_globe(values, ["station"], places[0], _east_of_gap(places[1]))
     if len(long) == 1:
         order, y = axis_of(field, long[0])
         return _labelled(values[..., order], ["y"], y=("y", *y))
-    return _regular(values, *(axis_of(field, dim) for dim in long))
-
-
-def _regular(values: Array, rows: tuple[Array, Axis], cols: tuple[Array, Axis]) -> xr.DataArray:
-    """Rows run up the page, unless that would lay north on its side."""
-    values, y, x = values[..., rows[0][:, None], cols[0]], rows[1], cols[1]
+    (rows, y), (cols, x) = (axis_of(field, dim) for dim in long)
+    values = values[..., rows[:, None], cols]
+    # Rows run up the page, unless that would lay north on its side.
     if y.attrs.get("standard_name") == "longitude" or x.attrs.get("standard_name") == "latitude":
         values, x, y = values.swapaxes(-1, -2), y, x
     return _labelled(values, ["y", "x"], y=("y", *y), x=("x", *x))
@@ -131,16 +130,16 @@ def _widest_gap(longitudes: Array) -> tuple[float, float]:
     return around[np.argmax(gaps)], gaps.max()
 
 
-def _in_one_piece(longitudes: Array) -> Array:
+def _east_of_gap(longitudes: Array) -> Array:
     """Longitudes shifted by whole turns, so that the widest gap falls outside the map."""
-    unwrapped = np.unwrap(longitudes, period=360)
-    if np.all(np.diff(unwrapped) > 0) or np.all(np.diff(unwrapped) < 0):
-        return unwrapped
     return longitudes % 360 + 360 * (longitudes % 360 < _widest_gap(longitudes)[0])
 
 
-def _stations(values: Array, lat: Array, lon: Array) -> xr.DataArray:
-    return _on_globe(values, ["station"], lat, lon % 360 + 360 * (lon % 360 < _widest_gap(lon)[0]))
+def _in_one_piece(longitudes: Array) -> Array:
+    """An axis of longitudes with no jump at the seam. One that is in order keeps its ends."""
+    unwrapped = np.unwrap(longitudes, period=360)
+    in_order = np.all(np.diff(unwrapped) > 0) or np.all(np.diff(unwrapped) < 0)
+    return unwrapped if in_order else _east_of_gap(longitudes)
 
 
 def _curvilinear(values: Array, lat: Array, lon: Array) -> xr.DataArray:

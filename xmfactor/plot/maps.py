@@ -48,7 +48,8 @@ def colour_map(cmap: Colours, about: Any = None, diverging: bool = True) -> Colo
     if cmap is None:
         keys = ("standard_name", "long_name", "units")
         words = [about.name, *map(about.attrs.get, keys)] if about is not None else []
-        wet = _WATER.search(" ".join(map(str, words)).lower())
+        # The name of a slope goes on to the series, which may be rain when the field is not.
+        wet = any(_WATER.search(str(w).lower().partition(" per standard dev")[0]) for w in words)
         cmap = ("BrBG" if wet else "RdBu_r") if diverging else ("YlGnBu" if wet else "viridis")
     try:
         colours = plt.get_cmap(cmap)

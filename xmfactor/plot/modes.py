@@ -103,7 +103,7 @@ def modes(
         blocks = [layout.maps_beside_series(fields[0], projection, count)]
     else:
         columns = ceil(len(fields) / ceil(len(fields) / _MAPS_IN_A_ROW))
-        blocks = [layout.map_block(fields, projection, columns), Block([None], 1, 0.9)] * count
+        blocks = [layout.map_block(fields, projection, columns), Block([None], 1, 1.15)] * count
     axes = layout.lay_out(ax, title, blocks, projection=projection)
     for index, (*panels, below) in enumerate(np.array(axes, object).reshape(count, -1)):
         share = percent(shared["explained_variance_ratio"][index])

@@ -128,7 +128,7 @@ def outlook(
     else:
         axes = layout.like_maps(ax, title, fields, projection, legend=0.85)
         note = "" if skill is None else "\nblank: equal chances, or hindcasts without skill"
-        draw_terciles(axes, fields, colours, skilful.values > 0, note)
+        _draw_terciles(axes, fields, colours, skilful.values > 0, note)
     for panel, text in zip(axes, titles, strict=True):
         canvas.entitle(panel, text)
     return layout.finish(axes, ax)
@@ -149,8 +149,8 @@ def _outlook_dims(forecast: xr.DataArray, is_area_mean: bool) -> list[Hashable]:
     return steps if is_area_mean else _cell_dims(forecast, steps) or steps
 
 
-def draw_terciles(
-    axes: list[Axes], chances: xr.DataArray, colours: Colormap, skilful: Any = True, note: str = ""
+def _draw_terciles(
+    axes: list[Axes], chances: xr.DataArray, colours: Colormap, skilful: Array, note: str
 ) -> None:
     """Maps of the likeliest tercile and their legend, from arranged ``(panel, category, ...)``."""
     from matplotlib.colors import ListedColormap

@@ -38,10 +38,10 @@ _BASELINES = {
     "persistence": ("persistence", "#e69f00", "v"),
     "ar1": ("AR(1)", "#009e73", "s"),
     "lim": ("LIM", "#cc79a7", "D"),
-    "seasonal_lim": ("seasonal LIM", ORANGE, "^"),
+    "seasonal_lim": ("seasonal LIM", "black", "^"),
 }
 """Each baseline's name in a legend, colour and marker."""
-_METHOD_COLOURS = (BLUE, "black", "#56b4e9", "#7b3294")
+_METHOD_COLOURS = (BLUE, ORANGE, "#56b4e9", "#7b3294")
 _MOST_TICKS = 12
 _FEWEST_IN_A_BIN = 10
 """A reliability diagram leaves out a bin with fewer forecasts: its frequency would be noise."""
