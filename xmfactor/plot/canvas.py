@@ -106,7 +106,7 @@ def with_units(name: object, units: str) -> str:
 
 def per_deviation(attrs: Any) -> str:
     """The units of a regression map: the field's, per standard deviation of a series."""
-    return f"{units_of(attrs)} per s.d.".strip()
+    return f"{units_of(attrs) or 'change'} per s.d."
 
 
 def level_text(level: float) -> str:
