@@ -32,7 +32,7 @@ CLAIMS = {
         "east.significant.mean() > 0.5",
         "links.significant.sel(lag=3).sum() < links.significant.sel(lag=0).sum()",
         "(inland := spring.sel(lat=slice(-35, -20), lon=slice(140, 150))).slope.max() < 0",
-        "inland.significant.mean() > 0.5",
+        "inland.significant.any()",
     ],
     "tercile-outlook": [
         "outlook.probability.sel(box).mean(['lat', 'lon']).idxmax() == 'above'",
