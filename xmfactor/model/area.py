@@ -102,7 +102,9 @@ def _coordinate(frame: Frame, name: str) -> xr.DataArray:
 
 def _from_mask(frame: Frame, region: xr.DataArray) -> Array:
     values = on_grid(region, frame, "region")
-    _refuse_numbered(region, np.unique(values[~np.isnan(values)]))
+    distinct = np.unique(values[~np.isnan(values)])
+    if region.dtype.kind != "b" and len(distinct) and not np.any(distinct % 1):
+        _refuse_numbered(region, distinct)
     if np.any(values < 0) or np.any(np.isinf(values)):
         raise InputError(
             "The weights of a region must be finite and not negative. For a difference between "
@@ -112,13 +114,11 @@ def _from_mask(frame: Frame, region: xr.DataArray) -> Array:
 
 
 def _refuse_numbered(region: xr.DataArray, distinct: Array) -> None:
-    """Raise for a mask that numbers its regions, and warn of one that may.
+    """Raise if the ``distinct`` whole numbers of a mask number its regions, and warn if they may.
 
     CF marks such a mask by ``flag_values``. Without that, whole numbers may also be weights,
     such as counts of people, so they only get a warning.
     """
-    if region.dtype.kind == "b" or not len(distinct) or np.any(distinct % 1):
-        return
     if not distinct.any() and region.isnull().any():
         raise InputError(
             "The mask holds only 0 and NaN, as when it numbers a single region. Choose that with "

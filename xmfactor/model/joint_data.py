@@ -49,12 +49,16 @@ def _variable_in(data: Any, part: Part, joint: Joint) -> xr.Dataset | xr.DataArr
             f"The new data must be a Dataset with {joint.title}, or a dict of each one's data, "
             f"not {type(data).__name__}."
         )
-    if isinstance(data, xr.Dataset):
-        # A variable that combine() renamed may still have the name that it was fitted under.
-        namesakes = [each.states[0].frame.name for each in joint.variables].count(fitted)
-        if fitted in data.data_vars and (fitted == name or (name not in data and namesakes == 1)):
-            return data  # whole, for the bounds of its steps
+    if isinstance(data, xr.Dataset) and _has_fitted_name(data, part, joint):
+        return data  # The whole Dataset, which holds the bounds of the steps.
     if name not in data:
         raise InputError(f"The new data lacks this variable: it has {list(data)}.")
     own = data[name]
     return own.rename(fitted) if isinstance(own, xr.DataArray) and own.name == name else own
+
+
+def _has_fitted_name(data: xr.Dataset, part: Part, joint: Joint) -> bool:
+    """Whether ``data`` holds the part under the name it was fitted by, before any ``combine``."""
+    name, fitted = part.variable.name, part.state.frame.name
+    namesakes = [each.states[0].frame.name for each in joint.variables].count(fitted)
+    return fitted in data.data_vars and (fitted == name or (name not in data and namesakes == 1))

@@ -11,6 +11,7 @@ usual mistakes. ``benchmarks/new_data.py`` tries them on real records.
 from __future__ import annotations
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -54,8 +55,8 @@ def check_labels(state: FitState, new: Frame) -> None:
         is_level = level.dtype.kind in "fiu" and role(fitted.coords, name) == "level"
         if is_level and level.ndim == given.ndim == 0 and not np.isclose(level, given, 1e-3, 0):
             warn(
-                f"The fit is of {name} {level.item():g}, but the new data is of {name} "
-                f"{given.item():g}. If that is intended, use data.drop_vars({name!r})."
+                f"The fit is of {name} {level.values:g}, but the new data is of {name} "
+                f"{given.values:g}. If that is intended, use data.drop_vars({name!r})."
             )
     if fitted.has_time and new.has_time:
         _check_steps(state, new)
@@ -107,9 +108,10 @@ def sampled_cells(state: FitState) -> Pair:
 
 def check_anomalies(state: FitState, anomalies: Array, step_numbers: Array, cells: Pair) -> None:
     """Warn if the ``(member, step, cell)`` weighted anomalies of new data suggest a mistake."""
-    maps = {each.name: getattr(state.climatology, each.name) for each in fields(Climatology)}
     # The sampled cells are laid out as a grid of one row.
-    sampled = Climatology(**{k: v if v is None else v[..., None, *cells] for k, v in maps.items()})
+    maps = [getattr(state.climatology, each.name) for each in fields(Climatology)]
+    rows: list[Any] = [each if each is None else each[..., None, *cells] for each in maps]
+    sampled = Climatology(*rows)
     normal = sampled.expected(state.time_plan.regressors(step_numbers))[:, 0]
     scale = sampled.inverse_gain[0]
     deviation = state.arrays["anomaly_deviation"][cells] * scale
@@ -148,14 +150,10 @@ def _check_values(
     values, normal = values / sigma, normal / sigma
     # A few steps can be an extreme event, so the limits are wider for them.
     margin = 1 + 3 / np.sqrt(seen.any(axis=(0, 2)).sum())
-    units = frame.attrs.get("units")
-    is_temperature = units and (same_units(units, "K") or same_units(units, "degC"))
-    most_shift = max(_WARMING / sigma, _SCALE * margin) if is_temperature else _SHIFT
-    growth = _rms(values) / np.hypot(_rms(normal), 1)
-    is_shifted = _rms(values - normal) > most_shift and not 0.5 < growth < 2
+    is_shifted = _is_shifted(values, normal, margin, sigma, frame.attrs.get("units"))
     if _lacks_climatology(values, normal, margin):
         cause = "It looks like anomalies. Give raw values: the fit removes its own climatology."
-    elif is_shifted or (not only_level and _varies_otherwise(values, normal, growth, margin)):
+    elif is_shifted or (not only_level and _varies_otherwise(values, normal, margin)):
         cause = (
             "It may be in other units or on another scale, or one may be anomalies and the other "
             "raw values. Prepare it as the training data was."
@@ -191,9 +189,21 @@ def _lacks_climatology(values: Array, normal: Array, margin: float) -> bool:
     return bool(has_both_signs and abs(slope_on_normal) < 1 / _SCALE)
 
 
-def _varies_otherwise(values: Array, normal: Array, growth: float, margin: float) -> bool:
+def _growth(values: Array, normal: Array) -> float:
+    """The size of the values, over the size that the fit expects."""
+    return float(_rms(values) / np.hypot(_rms(normal), 1))
+
+
+def _is_shifted(values: Array, normal: Array, margin: float, sigma: float, units: object) -> bool:
+    """Whether values, in units of ``sigma``, lie farther from normal than another climate would."""
+    is_temperature = units and (same_units(units, "K") or same_units(units, "degC"))
+    limit = max(_WARMING / sigma, _SCALE * margin) if is_temperature else _SHIFT
+    return _rms(values - normal) > limit and not 0.5 < _growth(values, normal) < 2
+
+
+def _varies_otherwise(values: Array, normal: Array, margin: float) -> bool:
     """Whether values vary too much, are too small, or stop at zero where anomalies would not."""
-    if np.std(values - normal) > _SCALE * margin or growth < 1 / (_SCALE * margin):
+    if np.std(values - normal) > _SCALE * margin or _growth(values, normal) * _SCALE * margin < 1:
         return True
     # Raw rain is little larger than its anomalies, but it is often near zero and never below.
     was_centred = normal.min() < 0 and _rms(normal) < 0.5

@@ -145,7 +145,7 @@ def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
         frame.own(dim): np.arange(1, count + 1)
         for dim, count in zip(("row_factor", "col_factor"), state.rank, strict=True)
     }
-    factors = _unstacked(factors, list(labels))
+    factors = _with_factor_dims(factors, list(labels))
     factors = factors.expand_dims([time] if time not in factors.dims else [])
     member = member if member in factors.dims else None
     wanted = [dim for dim in (member, time, *labels) if dim is not None]
@@ -160,19 +160,22 @@ def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
     return _frame_along(factors, frame, member), values
 
 
-def _unstacked(factors: xr.DataArray, dims: list[str]) -> xr.DataArray:
+def _with_factor_dims(factors: xr.DataArray, dims: list[str]) -> xr.DataArray:
     """Restore the factor dimensions ``dims``, if the user stacked them or selected one label."""
     along = {dim: factors[dim].dims for dim in dims if dim in factors.coords}
     levels = [dim for dim, own in along.items() if len(own) == 1 and own[0] not in dims]
     if len({along[dim] for dim in levels}) == 1:
-        stack = str(along[levels[0]][0])
-        pairs = pd.MultiIndex.from_arrays([factors[dim].values for dim in levels], names=levels)
-        if pairs.has_duplicates:
-            raise InputError(f"factors holds a factor twice along {stack!r}. Keep one of each.")
-        bare = factors.drop_vars([name for name, c in factors.coords.items() if stack in c.dims])
-        indexed = bare.assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, stack))
-        factors = indexed.unstack(stack, fill_value=0)
+        factors = _unstack(factors, levels, str(along[levels[0]][0]))
     return factors.expand_dims([dim for dim, own in along.items() if not own])
+
+
+def _unstack(factors: xr.DataArray, levels: list[str], stack: str) -> xr.DataArray:
+    pairs = pd.MultiIndex.from_arrays([factors[dim].values for dim in levels], names=levels)
+    if pairs.has_duplicates:
+        raise InputError(f"factors holds a factor twice along {stack!r}. Keep one of each.")
+    bare = factors.drop_vars([name for name, c in factors.coords.items() if stack in c.dims])
+    indexed = bare.assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, stack))
+    return indexed.unstack(stack, fill_value=0)
 
 
 def _within(factors: xr.DataArray, dim: str, known: Array) -> bool:

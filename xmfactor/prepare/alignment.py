@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xmfactor.errors import InputError
 from xmfactor.numerics.lags import as_index
@@ -47,11 +48,12 @@ def align_labels(
 def _order(array: xr.DataArray, coords: xr.Dataset, dim: Hashable, size: int, what: str) -> Array:
     """The position in ``array`` of each of our labels along ``dim``."""
     names = _labelling(array, coords, dim)
-    order: Array | None = np.arange(size) if array.sizes[dim] == size else None
-    if order is not None and names:
-        order = _matching([array[n].values for n in names], [coords[n].values for n in names])
+    theirs, ours = [array[name] for name in names], [coords[name] for name in names]
+    order = None
+    if array.sizes[dim] == size:
+        order = _matching(theirs, ours) if names else np.arange(size)
     if order is None and names:
-        order = _matching_places([array[n] for n in names], [coords[n] for n in names])
+        order = _matching_places(theirs, ours)
     if order is None:
         name = names[0] if names else dim
         raise InputError(
@@ -106,9 +108,9 @@ def _labelling(array: xr.DataArray, coords: xr.Dataset, dim: Hashable) -> list[H
     return [name for name in shared if name != dim]
 
 
-def _matching(theirs: list[Array], ours: list[Array]) -> Array | None:
+def _matching(theirs: Sequence[ArrayLike], ours: Sequence[ArrayLike]) -> Array | None:
     """Where each of our labels is among theirs, allowing for single-precision storage."""
-    pairs = [_comparable(*pair) for pair in zip(theirs, ours, strict=True)]
+    pairs = [_comparable(*map(np.asarray, pair)) for pair in zip(theirs, ours, strict=True)]
     their_order, our_order = (np.lexsort(keys[::-1]) for keys in zip(*pairs, strict=True))
     order = their_order[np.argsort(our_order)]
     return order if all(_same(their[order], our) for their, our in pairs) else None

@@ -62,9 +62,11 @@ def _from_bounds(array: xr.DataArray, holder: xr.Dataset, time: str) -> xr.Varia
         if set(lat.dims) != set(lon.dims):
             return None
         return xr.Variable(lat.dims[:-1], _polygons(lat.values, lon.transpose(*lat.dims).values))
-    if _is_curvilinear(*place):
-        return None
-    axes = _axes(array)
+    return None if _is_curvilinear(*place) else _from_edges(_axes(array), holder, time)
+
+
+def _from_edges(axes: list[xr.DataArray], holder: xr.Dataset, time: str) -> xr.Variable | None:
+    """The product of the cells' widths along each axis. None if no axis has bounds."""
     bounds = [_bounds(axis, holder, time) for axis in axes]
     edges = [ends.values if ends is not None and ends.shape[-1] == 2 else None for ends in bounds]
     if all(ends is None for ends in edges):
@@ -120,15 +122,22 @@ def _axes(data: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     """The latitude and longitude, and any other index that is a position, such as x in metres."""
     found = [geographic(data, side) for side in ("row", "col")]
     axes = [each for each in found if each is not None and each.ndim and each.size]
-    for dim in data.indexes:
-        axis, free = data[dim], not any(dim in each.dims for each in axes)
-        is_horizontal = str(axis.attrs.get("standard_name")).startswith(("projection_", "grid_"))
-        is_length = re.fullmatch(_LENGTHS, str(axis.attrs.get("units")).lower())
-        is_horizontal |= dim in ("x", "y") and bool(is_length)
-        if free and is_horizontal and axis.dtype.kind in "fiu":
-            axes.append(axis)
-    # A coordinate that is named like latitude, but goes beyond the poles, is not one.
-    return [a for a in axes if not (_is_latitude(a) and np.any(np.abs(in_degrees(a)) > 90.01))]
+    taken = {dim for axis in axes for dim in axis.dims}
+    axes += [data[dim] for dim in data.indexes if dim not in taken and _is_horizontal(data[dim])]
+    return [axis for axis in axes if not _passes_the_poles(axis)]
+
+
+def _is_horizontal(axis: xr.DataArray) -> bool:
+    is_projected = str(axis.attrs.get("standard_name")).startswith(("projection_", "grid_"))
+    is_length = re.fullmatch(_LENGTHS, str(axis.attrs.get("units")).lower())
+    return axis.dtype.kind in "fiu" and bool(
+        is_projected or (axis.name in ("x", "y") and is_length)
+    )
+
+
+def _passes_the_poles(axis: xr.DataArray) -> bool:
+    """True of a coordinate that is named like latitude, but cannot be one."""
+    return _is_latitude(axis) and bool(np.any(np.abs(in_degrees(axis)) > 90.01))
 
 
 def _is_latitude(axis: xr.DataArray) -> bool:
@@ -148,11 +157,7 @@ def _spacing(axis: xr.DataArray, axes: list[xr.DataArray]) -> Array:
     """The relative widths of the cells along one axis, from their centres in any order."""
     centres, is_longitude = in_degrees(axis), angle_kind(axis) == "longitude"
     even = np.cos(np.deg2rad(centres)).clip(0) if _is_latitude(axis) else np.ones(axis.shape)
-    is_scattered = axis.ndim > 1 or sum(axis.dims[0] in other.dims for other in axes) > 1
-    # Stations may have a latitude and no longitude. A grid's axis is an index, or runs one way.
-    is_ordered = axis.ndim == 1 and len(np.unique(np.sign(np.diff(centres)))) == 1
-    is_axis = len(axes) > 1 or axis.name in axis.dims or is_ordered
-    if is_scattered or not is_axis or np.isnan(centres).any():
+    if not _is_grid_axis(axis, axes) or np.isnan(centres).any():
         return even
     if is_longitude:
         centres = _from_the_west(centres)
@@ -165,6 +170,15 @@ def _spacing(axis: xr.DataArray, axes: list[xr.DataArray]) -> Array:
     if is_longitude and (seam := 360 - np.ptp(distinct)) <= _HOLE * max(gaps[0], gaps[-1]):
         before[0] = after[-1] = seam
     return _widths(axis, np.column_stack([distinct - before / 2, distinct + after / 2]))[index]
+
+
+def _is_grid_axis(axis: xr.DataArray, axes: list[xr.DataArray]) -> bool:
+    """Whether a coordinate orders the cells of a grid, as the position of a station does not."""
+    if axis.ndim > 1 or sum(axis.dims[0] in other.dims for other in axes) > 1:
+        return False
+    # Stations may have a latitude and no longitude. A grid's axis is an index, or runs one way.
+    is_ordered = len(np.unique(np.sign(np.diff(in_degrees(axis))))) == 1
+    return len(axes) > 1 or axis.name in axis.dims or is_ordered
 
 
 def _from_the_west(longitudes: Array) -> Array:

@@ -149,10 +149,12 @@ def _stack(
             array = _in_long_chunks(readable(array, time), time)
             chunks = array.variable.chunksizes.get(layer_dim)
         whole = array if var is None else _with_variable(data, array, layer_dim)
-        fields = [open_field(whole.isel({layer_dim: i}), var, *dims) for i in range(count)]
         labels = {_ALL_LAYERS: array[layer_dim].to_index().rename(None)}
-        frames = [replace(f.frame, coords=f.frame.coords.assign_coords(labels)) for f in fields]
-        fields = [replace(f, frame=frame) for f, frame in zip(fields, frames, strict=True)]
+        fields = []
+        for index in range(count):
+            field = open_field(whole.isel({layer_dim: index}), var, *dims)
+            frame = replace(field.frame, coords=field.frame.coords.assign_coords(labels))
+            fields.append(replace(field, frame=frame))
         by_layer = _layer_weights(weights, array, layer_dim)
     return Stack(name, layer_dim, fields, by_layer, chunks)
 

@@ -115,7 +115,9 @@ def _plain(label: Any) -> Any:
 def _in_degrees(coordinate: xr.DataArray, *ends: Any) -> list[Any]:
     """The ends as numbers in the units of ``in_degrees(coordinate)``. An open end stays None."""
     plain = [_plain(end) for end in ends]
-    if not all(end is None or (isinstance(end, Real) and not np.isnan(end)) for end in plain):
+    if not all(
+        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in plain
+    ):
         raise InputTypeError(
             f"{coordinate.name!r} holds numbers, so each end of its range must be one number or "
             f"None, not {' and '.join(map(repr, dict.fromkeys(map(str, plain))))}."
