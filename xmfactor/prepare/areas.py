@@ -120,7 +120,7 @@ def _is_curvilinear(lat: xr.DataArray | None, lon: xr.DataArray | None) -> bool:
 
 def _axes(data: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     """The latitude and longitude, and any other index that is a position, such as x in metres."""
-    found = [geographic(data, side) for side in ("row", "col")]
+    found = geographic(data, "row"), geographic(data, "col")
     axes = [each for each in found if each is not None and each.ndim and each.size]
     taken = {dim for axis in axes for dim in axis.dims}
     axes += [data[dim] for dim in data.indexes if dim not in taken and _is_horizontal(data[dim])]
