@@ -173,10 +173,6 @@ def test_the_command_fits_variables_from_several_files(capsys):
     joint = data.mfactor.fit(["hgt", "slp"], layer_dim="level", **QUICK)
     table = run("forecast fit.nc --steps 2")
     assert f"{float(joint.forecast(2)['hgt'].upper[1, 2].mean()):.6g}" in table.splitlines()[7]
-    run("forecast fit.nc --region lat=.. -o both.csv")
-    rows = pd.read_csv("both.csv")
-    assert list(rows.variable) == ["hgt", "hgt", "hgt", "slp"]
-    np.testing.assert_allclose(rows.upper[:3], joint.forecast(1, region={})["hgt"].upper[0])
     assert "The modes of hgt and slp" in run("modes fit.nc")
     run("modes fit.nc -o modes.nc --plot modes.png")
     run("forecast fit.nc --steps 2 --history hgt.nc both.nc --sel time=..1988 -o ahead.nc")
@@ -185,3 +181,13 @@ def test_the_command_fits_variables_from_several_files(capsys):
         with xr.open_datatree(name, decode_timedelta=True) as found:
             for child in expected.children:
                 xr.testing.assert_allclose(found[child].to_dataset(), expected[child].to_dataset())
+
+
+def test_a_joint_forecast_as_csv_has_a_row_for_each_variable_and_layer():
+    data = xr.Dataset({"hgt": layered(), "top": layered().isel(level=0, drop=True) ** 3})
+    joint = data.mfactor.fit(["hgt", "top"], layer_dim="level", **QUICK)
+    joint.save("fit.nc")
+    assert main(["forecast", "fit.nc", "--region", "lat=..", "-o", "both.csv"]) == 0
+    rows, expected = pd.read_csv("both.csv"), joint.forecast(1, region={})
+    assert list(rows.variable) == ["hgt", "hgt", "hgt", "top"]
+    np.testing.assert_allclose(rows.upper, [*expected["hgt"].upper[0], expected["top"].upper[0]])

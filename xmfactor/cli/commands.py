@@ -87,23 +87,27 @@ def forecast(args: Namespace) -> None:
     if not inputs and (args.var or args.sel or args.isel):
         raise InputError("--var, --sel and --isel choose from the files of --history. Give some.")
     frames = {each.name: each.states[0].input_frame for each in saved.joint.variables}
-    as_csv, joint = args.output is not None and is_csv(args.output), isinstance(saved, JointFit)
-    if as_csv and not args.region:
+    if args.output and is_csv(args.output) and not args.region:
         output.check_tabular(frames, args.output)
     options = _options(args, saved.forecast)
     with opened(inputs) as files, _cluster(args.scheduler):
         regions = {name: _region(args.region, frame.coords) for name, frame in frames.items()}
         for key, each in (("region", regions), ("history", _histories(files, args, frames))):
-            options[key] = _for_fit(each, joint)
-        result = saved.forecast(**options)
-        parts = zip(frames.items(), _by_variable(result).values(), strict=True)
-        if args.output is None:
-            show("\n\n".join(output.forecast_table(part, frame) for (_, frame), part in parts))
-        elif as_csv:
-            tables = {name: output.forecast_rows(part, frame) for (name, frame), part in parts}
-            output.write_csv(tables, args.output, joint)
-        else:
-            write_result(result, f"Forecast of {_title(saved)}", args.output)
+            options[key] = _for_fit(each, isinstance(saved, JointFit))
+        _put_forecast(saved.forecast(**options), frames, _title(saved), args.output)
+
+
+def _put_forecast(
+    result: xr.Dataset | xr.DataTree, frames: dict[str, Frame], title: str, path: str | None
+) -> None:
+    parts = zip(frames.items(), _by_variable(result).values(), strict=True)
+    if path is None:
+        show("\n\n".join(output.forecast_table(part, frame) for (_, frame), part in parts))
+    elif is_csv(path):
+        tables = {name: output.forecast_rows(part, frame) for (name, frame), part in parts}
+        output.write_csv(tables, path, isinstance(result, xr.DataTree))
+    else:
+        write_result(result, f"Forecast of {title}", path)
 
 
 def modes(args: Namespace) -> None:

@@ -153,6 +153,15 @@ def read_field(
     joining = [time] if member is None or len(fields) == 1 else [time, member]
     others = [d[name] for d in files.values() for name in set(names) - {var} if name in d]
     _check_choices(choices, first, others, joining)
+    field = _concatenated(fields, files, choices, joining)
+    return _selected(field, choices, {*joining, *_auxiliary(first)})
+
+
+def _concatenated(
+    fields: dict[Path, xr.DataArray], files: Files, choices: Sequence[Choice], joining: list[str]
+) -> xr.DataArray:
+    """The files' fields, joined along ``joining``: time, and then any dimension of members."""
+    time = joining[0]
     members: dict[object, dict[Path, xr.DataArray]] = {}
     for path, field in fields.items():
         key = _member(field, joining[1], path) if len(joining) > 1 else None
@@ -160,7 +169,7 @@ def read_field(
         field = _selected(field, choices, set(field.dims) - set(joining))
         members.setdefault(key, {})[path] = _self_contained(field, files[path], time)
     runs = {next(iter(parts)): _joined(_in_order(parts, time), time) for parts in members.values()}
-    return _selected(_joined(runs, joining[-1]), choices, {*joining, *_auxiliary(first)})
+    return _joined(runs, joining[-1])
 
 
 def _auxiliary(array: xr.DataArray) -> set[Hashable]:
@@ -240,10 +249,7 @@ def parse_labels(text: str, name: str, labels: np.ndarray) -> slice | list[Any]:
     """
     first, is_range, last = text.partition("..")
     if labels.dtype.kind not in "fiu":
-        known = dict(zip(labels.astype(str).flat, labels.flat, strict=True))
-        if is_range and text not in known:
-            return slice(known.get(first, first or None), known.get(last, last or None))
-        return [known.get(word, word) for word in ([text] if text in known else text.split(","))]
+        return _named_labels(text, labels)
     try:
         if is_range:
             # An open end goes by value, whichever way the coordinate runs.
@@ -251,6 +257,15 @@ def parse_labels(text: str, name: str, labels: np.ndarray) -> slice | list[Any]:
         return [_number(word) for word in text.split(",")]
     except ValueError:
         raise InputError(f"{name!r} needs a number, or a range such as 10..20.") from None
+
+
+def _named_labels(text: str, labels: np.ndarray) -> slice | list[Any]:
+    """Labels that are not numbers, found by their text. A label may itself hold ``,`` or ``..``."""
+    known = dict(zip(labels.astype(str).flat, labels.flat, strict=True))
+    first, is_range, last = text.partition("..")
+    if is_range and text not in known:
+        return slice(known.get(first, first or None), known.get(last, last or None))
+    return [known.get(word, word) for word in ([text] if text in known else text.split(","))]
 
 
 def _number(text: str) -> float:

@@ -44,10 +44,7 @@ def within(time: xr.DataArray, first: object, last: object, middles: Array | Non
         if (label := _own_label(time, codec, end)) is not None:
             inside &= time.values >= label if is_first else time.values <= label
             continue
-        span = _span(codec.calendar, end) if codec.calendar else None
-        if span is None:
-            example = "'1991' or '1991-06'" if codec.calendar else repr(str(time.values[0]))
-            raise InputError(f"{end!r} is not a time on {time.name!r}. Give one like {example}.")
+        span = _checked_span(time, codec, end)
         # Stamps decoded from floats can fall a hair short of midnight.
         seconds = np.round(codec.wall_clock(codec.numbers if middles is None else middles), 2)
         inside &= seconds >= span[0] if is_first else seconds < span[1]
@@ -82,6 +79,13 @@ def _text(end: object) -> str:
         return f"{end:04d}"
     # A timestamp's fraction of a second and its zone are left out.
     return end.strip() if isinstance(end, str) else str(end)[:19]
+
+
+def _checked_span(time: xr.DataArray, codec: TimeCodec, end: object) -> tuple[float, float]:
+    if codec.calendar and (span := _span(codec.calendar, end)):
+        return span
+    example = "'1991' or '1991-06'" if codec.calendar else repr(str(time.values[0]))
+    raise InputError(f"{end!r} is not a time on {time.name!r}. Give one like {example}.")
 
 
 def _span(calendar: Calendar, end: object) -> tuple[float, float] | None:
