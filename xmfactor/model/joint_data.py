@@ -27,17 +27,14 @@ def sources_in(data: JointData, joint: Joint) -> list[Source]:
 
 
 def source_in(data: JointData, joint: Joint, part: Part) -> Source:
+    if isinstance(data, xr.DataTree):
+        nodes = {name: child.to_dataset() for name, child in data.children.items()}
+        data = nodes or data.to_dataset()
     with naming(part.name):
-        own, dim = _variable_in(_plain(data), part, joint), part.variable.layer_dim
+        own, dim = _variable_in(data, part, joint), part.variable.layer_dim
         if dim is not None:
             own = layer_of(own, dim, part.layer)
         return Source.like(own, part.state, timed=True)
-
-
-def _plain(data: JointData) -> Any:
-    if not isinstance(data, xr.DataTree):
-        return data
-    return {name: child.to_dataset() for name, child in data.children.items()} or data.to_dataset()
 
 
 def _variable_in(data: Any, part: Part, joint: Joint) -> xr.Dataset | xr.DataArray:

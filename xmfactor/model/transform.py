@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,24 +25,21 @@ from xmfactor.prepare.field import Field, dated_like, in_time_order
 from xmfactor.prepare.labels import Frame, same_members
 
 
-@dataclass(frozen=True)
-class Synthesis:
-    """The common component A X P' of any chunk, plus the climatology if given regressors."""
-
-    loadings: Pair
-    factors: Array
-    climatology: Climatology
-    regressors: Regressors | None
-
-    def weighted(self, region: Region) -> Array:
-        rows, cols = self.loadings[0][region.rows], self.loadings[1][region.cols]
-        return rows @ self.factors[region.members, region.steps] @ cols.T
-
-    def __call__(self, region: Region) -> Array:
-        values = self.climatology.unscale(self.weighted(region), region.cells)
-        if self.regressors is not None:
-            values += self.climatology.expected(self.regressors.at(region.steps), region.cells)
-        return values
+def _common_component(
+    loadings: Pair,
+    factors: Array,
+    climatology: Climatology,
+    regressors: Regressors | None,
+    region: Region,
+) -> Array:
+    """A X P' in one chunk and in the input's units, plus the climatology if given regressors."""
+    rows, cols = loadings[0][region.rows], loadings[1][region.cols]
+    values = climatology.unscale(
+        rows @ factors[region.members, region.steps] @ cols.T, region.cells
+    )
+    if regressors is not None:
+        values += climatology.expected(regressors.at(region.steps), region.cells)
+    return values
 
 
 def synthesize(
@@ -51,9 +48,8 @@ def synthesize(
     """The common component, plus the mean, climatology and trend at ``step_numbers`` if given."""
     regressors = None if step_numbers is None else state.time_plan.regressors(step_numbers)
     shape = (*factors.shape[:2], *state.frame.shape[2:])
-    return lazy.generate(
-        Synthesis(state.loadings, factors, state.climatology, regressors), shape, chunks
-    )
+    chunk = partial(_common_component, state.loadings, factors, state.climatology, regressors)
+    return lazy.generate(chunk, shape, chunks)
 
 
 def stored_period(state: FitState) -> tuple[Array, Array]:

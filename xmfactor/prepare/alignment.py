@@ -56,9 +56,10 @@ def _order(array: xr.DataArray, coords: xr.Dataset, dim: Hashable, size: int, wh
         order = _matching_places(theirs, ours)
     if order is None:
         name = names[0] if names else dim
+        given, fitted = array[name].values, coords[name].values if name in coords else range(size)
         raise InputError(
-            f"The {what} is on a different grid: {name!r} has {_extent(array[name])}, but the "
-            f"field has {_extent(coords[name]) if name in coords else size}. {_REMEDY}"
+            f"The {what} is on a different grid: {name!r} has {len(given)} labels from {given[0]} "
+            f"to {given[-1]}, but the field has {size} from {fitted[0]} to {fitted[-1]}. {_REMEDY}"
         )
     return order
 
@@ -135,7 +136,3 @@ def _same(theirs: Array, ours: Array) -> bool:
     spacing = np.min(np.diff(known), initial=np.inf)
     slack = min(1e-6 * np.max(np.abs(known), initial=0), spacing / 10)
     return np.allclose(theirs, ours, 0, slack, equal_nan=True)
-
-
-def _extent(labels: xr.DataArray) -> str:
-    return f"{labels.size} labels from {labels.values[0]} to {labels.values[-1]}"

@@ -70,13 +70,10 @@ class Stack:
         ends = np.cumsum([0, *(self.runs or [1] * len(self.fields))])
         return list(map(range, ends, ends[1:]))
 
-    def key_of(self, index: int) -> Key:
-        if self.layer_dim is None:
-            return self.name
-        return self.name, layer_label(self.fields[index].frame, self.layer_dim)
-
     def name_of(self, index: int) -> str:
-        return part_name(self.key_of(index), self.layer_dim)
+        """The layer at this position in words, for messages."""
+        dim, frame = self.layer_dim, self.fields[index].frame
+        return self.name if dim is None else part_name((self.name, layer_label(frame, dim)), dim)
 
     def way_out(self, index: int) -> str:
         """How to leave out a faulty layer. Empty for the first: the options may be at fault."""
@@ -146,7 +143,12 @@ def _stack(
         count, chunks = array.sizes[layer_dim], None
         if not _apart_on_disk(array, layer_dim):
             time = find_time(array, dims[2], layer_dim, *dims[:2], dims[3])
-            array = _in_long_chunks(readable(array, time), time)
+            array = readable(array, time)
+            if array.chunks is not None:
+                # Join chunks along time, or each layer would have a great many tiny ones.
+                elements = regions.REGION_BYTES // array.dtype.itemsize
+                longer = regions.grown(array.chunks, elements, (array.dims.index(time),))
+                array = array.copy(deep=False, data=array.data.rechunk(longer))
             chunks = array.variable.chunksizes.get(layer_dim)
         whole = array if var is None else _with_variable(data, array, layer_dim)
         labels = {_ALL_LAYERS: array[layer_dim].to_index().rename(None)}
@@ -176,15 +178,6 @@ def _with_variable(data: xr.Dataset, array: xr.DataArray, layer_dim: str) -> xr.
     """A Dataset of ``array`` and all that has no layers, such as the bounds and dates of steps."""
     layered = [name for name, values in data.variables.items() if layer_dim in values.dims]
     return data.drop_vars([*layered, *array.coords], errors="ignore").assign({array.name: array})
-
-
-def _in_long_chunks(array: xr.DataArray, time: str) -> xr.DataArray:
-    """Join chunks along time, or each layer would be left with a great many tiny ones."""
-    if array.chunks is None:
-        return array
-    elements = regions.REGION_BYTES // array.dtype.itemsize
-    chunks = regions.grown(array.chunks, elements, (array.dims.index(time),))
-    return array.copy(deep=False, data=array.data.rechunk(chunks))
 
 
 def _apart_on_disk(array: xr.DataArray, layer_dim: str) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from xmfactor.cells.climatology import CellFit, Climatology
-from xmfactor.cells.gaps import GapFiller, learn_filler
+from xmfactor.cells.gaps import learn_filler
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.sampling import spread_out
 from xmfactor.cells.screening import NoCellsError
@@ -84,7 +84,12 @@ def prepare(
         preprocessor = Preprocessor(climatology, regressors, dtype, unit)
         # A cell of a vector that is never observed has no row or column to be filled from.
         whole = fixed and (observed.all() or min(observed.shape) == 1)
-        preprocessor.filler = None if whole else _filler(preprocessor, raw, steps, fixed)
+        if not whole:
+            sample = preprocessor.anomalies(raw, steps)
+            gaps = np.isnan(sample)
+            preprocessor.filler = learn_filler(
+                np.where(gaps, 0, sample), gaps[0] if fixed else gaps
+            )
         preprocessor.mask = ~observed if fixed else None
         return preprocessor
 
@@ -97,12 +102,6 @@ def prepare(
     sample = preprocessor.filled(raw, steps)
     kept = lags.subset(valid.ravel())
     return climatology, Anomalies(reader, preprocessor, valid, kept, sample, total / unit**2)
-
-
-def _filler(preprocessor: Preprocessor, raw: Array, steps: Array, fixed: bool) -> GapFiller:
-    sample = preprocessor.anomalies(raw, steps)
-    missing = np.isnan(sample)
-    return learn_filler(np.where(missing, 0, sample), missing[0] if fixed else missing)
 
 
 def _climatology(cells: CellFit, weights: Array, standardize: bool, detrend: bool) -> Climatology:

@@ -57,9 +57,13 @@ def readable(array: xr.DataArray, time: str) -> xr.DataArray:
     return _decoded(array, _well_chunked(array, time))
 
 
-def _decoded(array: xr.DataArray, stored: xr.Variable) -> xr.DataArray:
-    """``array`` with the values ``stored``, unpacked and masked outside their valid range."""
-    variable = _unpacked(stored)
+def _decoded(array: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
+    """``array`` with the values of ``variable``, unpacked and masked outside their valid range."""
+    if any(key in variable.attrs for key in _PACKING):  # Opened with mask_and_scale=False.
+        packed = xr.Dataset({"field": (variable.dims, variable.data, variable.attrs)})
+        variable = xr.decode_cf(
+            packed, decode_times=False, decode_coords=False, decode_timedelta=False
+        ).variables["field"]
     values, attrs = variable.data, {k: v for k, v in variable.attrs.items() if k not in _RANGE}
     limits = _valid_range(variable.attrs, variable.encoding)
     if variable.dtype.kind == "m":
@@ -106,15 +110,6 @@ def _well_chunked(array: xr.DataArray, time: str) -> xr.Variable:
     return variable
 
 
-def _unpacked(variable: xr.Variable) -> xr.Variable:
-    """Apply the fill value, scale and offset of a file opened with ``mask_and_scale=False``."""
-    if not any(key in variable.attrs for key in _PACKING):
-        return variable
-    packed = xr.Dataset({"field": (variable.dims, variable.data, variable.attrs)})
-    decoded = xr.decode_cf(packed, decode_times=False, decode_coords=False, decode_timedelta=False)
-    return decoded["field"].variable
-
-
 def _on_disk(array: xr.DataArray) -> dict[int, int]:
     """The length of the file's own chunks along each axis."""
     preferred = array.encoding.get("preferred_chunks") or {}
@@ -148,7 +143,12 @@ def _valid_range(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> Valid
         value, outward = _unpacked_end(end, side, stored, scale, offset)
         limits[outward > 0] = value
     low, high = limits
-    return ValidRange(low, high, *_reach(stored, scale, offset)) if low <= high else None
+    # The least and greatest values that the packing can give.
+    reach = [-np.inf, np.inf]
+    if stored.kind in "iu":
+        reach = [np.iinfo(stored).min - 0.5, np.iinfo(stored).max + 0.5]
+    reach = sorted(end * scale + offset for end in reach)
+    return ValidRange(low, high, *reach) if low <= high else None
 
 
 def _stated_ends(attrs: Mapping[Any, Any]) -> dict[int, Any]:
@@ -183,14 +183,6 @@ def _unpacked_end(
     if end < 0 and stored.kind == "u" and end.itemsize == stored.itemsize:
         end = end.astype(stored)
     return (float(end) + side / 2) * scale + offset, side * scale
-
-
-def _reach(stored: np.dtype, scale: float, offset: float) -> list[float]:
-    """The least and greatest values that the packing can give."""
-    if stored.kind not in "iu":
-        return [-np.inf, np.inf]
-    limits = np.iinfo(stored)
-    return sorted(end * scale + offset for end in (limits.min - 0.5, limits.max + 0.5))
 
 
 def same_units(first: object, second: object) -> bool:
