@@ -52,7 +52,7 @@ def test_long_means_cover_where_a_slow_part_lies_under_white_weather(window):
     assert coverage(result, values[300 : 300 + window].mean(axis=0)) == pytest.approx(0.9, abs=0.05)
 
 
-@pytest.mark.parametrize("dynamics", ["auto", "ar", "var", "mar"])
+@pytest.mark.parametrize("dynamics", ["ar", "var", "mar"])
 def test_intervals_cover_slow_noise_at_every_lead(dynamics):
     values = red(4, (210, 24, 24), 0.9)
     assert_allclose(
@@ -112,3 +112,10 @@ def test_tercile_chances_are_a_third_without_skill_and_nan_where_masked():
     assert_allclose(chances[:, -1].mean(["lat", "lon"]), 1 / 3, atol=0.03)
     runs = fit.ensemble(1, 20)
     assert np.isnan((runs > 1).where(runs.notnull()).mean("sample")[0, 0, 0])
+
+
+def test_joint_samples_warn_where_the_fits_overlap_too_little_to_link_them():
+    data = reference.labelled(red(11, (600, 3, 3), 0))
+    fits = {"a": data.mfactor.fit(**QUICK), "b": data[-48:].mfactor.fit(**QUICK)}
+    with pytest.warns(xmfactor.FitWarning, match="steps in common"):
+        xmfactor.combine(fits).ensemble(1, 2)

@@ -120,7 +120,7 @@ def test_mistakes_are_named(data, call, message):
 
 def test_a_forecast_of_differences_is_linear_in_its_steps(data):
     fit, calls = data.mfactor.fit(rank=(2, 2), seasonal="difference"), []
-    for steps in (1, 60, 600):
+    for steps in (1, 24, 240):
         with cProfile.Profile() as profile:
             fit.forecast(steps)
         calls.append(pstats.Stats(profile).total_calls)

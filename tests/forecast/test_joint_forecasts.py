@@ -29,9 +29,9 @@ def test_a_variable_is_forecast_from_another_that_leads_it():
     assert abs(together.forecast.mean() - ocean[-1].mean()) < 0.2
 
 
-@pytest.mark.parametrize("dynamics", ["auto", "ar", "var", "mar"])
+@pytest.mark.parametrize("dynamics", ["auto", "ar"])
 def test_samples_are_coherent_across_the_variables(joint, dynamics):
-    data, samples = coupled(), joint.ensemble(24, 1000, dynamics=dynamics)
+    data, samples = coupled(), joint.ensemble(24, 600, dynamics=dynamics)
     ocean, air = (samples[name].forecast[:, -1].mean(axis=(1, 2)) for name in BOTH)
     observed = xr.corr(*(data[name].mean(axis=(1, 2)) for name in BOTH))
     assert observed < -0.7

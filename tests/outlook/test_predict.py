@@ -241,3 +241,11 @@ def test_pacific_sst_predicts_australian_spring_rain(real_data):
     rain = xr.load_dataset(real_data / "outlooks/awap_australia_rain.nc")
     outlook = sst.mfactor.fit(seasonal="anomaly").predict(rain, season="SON", start=8)
     assert outlook.rpss.mean() > 0.04
+
+
+def test_the_targets_grid_mapping_is_kept(fit, autumn):
+    crs = xr.DataArray(0, attrs={"grid_mapping_name": "latitude_longitude"})
+    target = autumn[:15].assign_coords(crs=crs).assign_attrs(grid_mapping="crs")
+    rpss = fit.predict(target, start=9).rpss
+    assert "crs" in rpss.coords
+    assert (rpss.attrs | rpss.encoding)["grid_mapping"] == "crs"

@@ -17,8 +17,10 @@ from xmfactor.time.cycle import Cycle
 _DRIVERS = 16
 """How many of the leading components are predictors."""
 _ASYMMETRIC = 3
-"""How many of those also enter by their absolute value."""
+"""How many of those also enter by their absolute value. That adds 0.017 to the skill on OI SST and
+0.04 on the hydrogen record, both tuned on, and nothing on the manual's other records."""
 _PENALTY_OF_MEANS = (2.0, 20.0, 20.0, 20.0)
+"""For the last value and its running means. The means add 0.03 to the skill on Kaplan SST."""
 _PENALTY_OF_SEASONS = 3.0
 _PENALTY_OF_SIZES = 5.0
 _PENALTY_OF_OWN = 100.0
