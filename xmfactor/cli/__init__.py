@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -38,8 +37,15 @@ def program() -> NoReturn:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the words ``argv``, by default the process's. Return its exit status."""
     args = parse(sys.argv[1:] if argv is None else argv)
+    # The options of fit always count, as the advice in a message may be to refit.
+    keywords = {*vars(args), *vars(parse(["fit", "FILE", "-o", "FIT"]))}
     try:
-        _run(args)
+        with collected_warnings() as cautions:
+            try:
+                COMMANDS[args.command](args)
+            finally:
+                for caution in cautions:
+                    report("warning", str(caution), keywords)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -50,21 +56,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.traceback:
             raise
-        report("error", describe(error), _keywords(args))
+        report("error", describe(error), keywords)
         return 1
     return 0
-
-
-def _run(args: Namespace) -> None:
-    """Run a subcommand, and report its warnings even if it then fails."""
-    with collected_warnings() as cautions:
-        try:
-            COMMANDS[args.command](args)
-        finally:
-            for caution in cautions:
-                report("warning", str(caution), _keywords(args))
-
-
-def _keywords(args: Namespace) -> set[str]:
-    """The keywords that have flags. Those of ``fit`` always count, as advice may be to refit."""
-    return {*vars(args), *vars(parse(["fit", "FILE", "-o", "FIT"]))}

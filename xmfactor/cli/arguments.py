@@ -5,9 +5,11 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Sequence
+from functools import partial
 from importlib import metadata
 from typing import NoReturn
 
+from xmfactor.cli.inputs import Choice
 from xmfactor.estimate.options import METHODS, SOLVERS, ForecastRule
 from xmfactor.forecast.dynamics import KINDS
 from xmfactor.modes.ordering import ORDERS
@@ -41,6 +43,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         # An abbreviation in a batch script would break when an option is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_arguments(command)
+        if name != "summary":
+            command.add_argument("--overwrite", action="store_true", help="replace old outputs")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser.parse_args(_with_pairs_joined(argv))
 
@@ -87,11 +91,11 @@ def _years(text: str) -> tuple[str | None, str | None]:
     return first or None, last or None
 
 
-def _assignment(text: str) -> tuple[str, str]:
+def _choice(flag: str, text: str) -> Choice:
     name, _, value = text.partition("=")
     if not (name and value):
         raise argparse.ArgumentTypeError(f"expected DIM=VALUE, such as plev=85000, not {text!r}")
-    return name, value
+    return Choice(flag, name, value)
 
 
 def _seed(text: str) -> int:
@@ -113,14 +117,14 @@ def _add_saved_fit(command: argparse.ArgumentParser) -> None:
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--overwrite", action="store_true", help="replace outputs that exist; never an input")
     variables = "the variable, where more than one is a field; repeat it for a joint fit"
     add("--var", action="append", help=variables)
     for flag, metavar, purpose in (
         ("--sel", "DIM=LABEL", "select a label, or a range such as time=1991..2020; repeatable"),
         ("--isel", "DIM=INDEX", "select a position, counted from 0; repeatable"),
     ):
-        add(flag, action="append", default=[], type=_assignment, metavar=metavar, help=purpose)
+        kind = partial(_choice, flag)
+        add(flag, action="append", default=[], type=kind, metavar=metavar, help=purpose)
     add("--scheduler", metavar="ADDRESS", help="read the data on a running Dask cluster")
 
 
@@ -202,7 +206,7 @@ def _add_forecasting(command: argparse.ArgumentParser, steps: int) -> None:
         action="extend",
         nargs="+",
         default=[],
-        type=_assignment,
+        type=partial(_choice, "--region"),
         metavar="NAME=RANGE",
         help="forecast the area mean over a region, such as lat=-5..5 lon=190..240",
     )
@@ -225,4 +229,3 @@ def _add_modes(command: argparse.ArgumentParser) -> None:
     add("-n", "--n", type=int, help="how many (default: those that forecast held-out steps)")
     add("--by", choices=ORDERS, default="predictability", help="default: predictability")
     add("--plot", metavar="PICTURE", help="also draw each mode's map and series")
-    add("--overwrite", action="store_true", help="replace outputs that exist; never an input")

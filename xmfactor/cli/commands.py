@@ -92,8 +92,8 @@ def forecast(args: Namespace) -> None:
     options = _options(args, saved.forecast)
     with opened(inputs) as files, _cluster(args.scheduler):
         regions = {name: _region(args.region, frame.coords) for name, frame in frames.items()}
-        for key, each in (("region", regions), ("history", _histories(files, args, frames))):
-            options[key] = _for_fit(each, isinstance(saved, JointFit))
+        histories = _histories(files, args, frames) if files else {}
+        options |= {"region": _for_fit(saved, regions), "history": _for_fit(saved, histories)}
         _put_forecast(saved.forecast(**options), frames, _title(saved), args.output)
 
 
@@ -143,11 +143,6 @@ def _options(args: Namespace, call: Callable[..., Any]) -> dict[str, Any]:
     }
 
 
-def _choices(args: Namespace) -> list[Choice]:
-    positions = [Choice("--isel", *pair) for pair in args.isel]
-    return positions + [Choice("--sel", *pair) for pair in args.sel]
-
-
 def _fields_and_options(
     files: Files, args: Namespace, call: Callable[..., Any]
 ) -> tuple[list[xr.DataArray], dict[str, Any]]:
@@ -156,9 +151,9 @@ def _fields_and_options(
     if (rank := _rank(args)) is not None:
         options["rank"] = rank
     dims = args.row_dim, args.col_dim, args.time_dim, args.member_dim
-    fields = [read_field(files, var, names, _choices(args), dims) for var in names]
+    fields = [read_field(files, var, names, args.isel + args.sel, dims) for var in names]
     if args.weights not in (None, "coslat"):
-        options["weights"] = read_weights(files, args.weights, _choices(args))
+        options["weights"] = read_weights(files, args.weights, args.isel + args.sel)
     return fields, options
 
 
@@ -183,20 +178,18 @@ def _merged(fields: list[xr.DataArray]) -> xr.Dataset:
         ) from None
 
 
-def _region(choices: list[tuple[str, str]], coords: xr.Dataset) -> dict[str, Any] | None:
+def _region(choices: list[Choice], coords: xr.Dataset) -> dict[str, Any] | None:
     """``--region`` as the value of ``region=``. A dimension with no coordinate is numbered."""
-    if len(dict(choices)) < len(choices):
+    if len({choice.dim for choice in choices}) < len(choices):
         raise InputError("--region names a coordinate twice. List its labels as NAME=A,B.")
     return {
         name: parse_labels(text, name, coords[name].values if name in coords else np.arange(0))
-        for name, text in choices
+        for _, name, text in choices
     } or None
 
 
 def _histories(files: Files, args: Namespace, frames: dict[str, Frame]) -> dict[str, xr.DataArray]:
     """Each variable's newer data, from the files of ``--history``."""
-    if not files:
-        return {}
     if args.var and len(args.var) != len(frames):
         raise InputError(
             f"--var was given {len(args.var)} times. Give it once for each of the fit's "
@@ -207,22 +200,18 @@ def _histories(files: Files, args: Namespace, frames: dict[str, Frame]) -> dict[
     names = args.var or [
         f.name if f.name in known else (n if len(frames) > 1 else None) for n, f in frames.items()
     ]
-    return {
-        name: read_field(files, var, names, _choices(args), _known_dims(frame))
-        for (name, frame), var in zip(frames.items(), names, strict=True)
-    }
+    histories = {}
+    for (name, frame), var in zip(frames.items(), names, strict=True):
+        row, col = (dim if dim in frame.order else None for dim in frame.dims[2:])
+        dims = row, col, None, frame.dims.member
+        histories[name] = read_field(files, var, names, args.isel + args.sel, dims)
+    return histories
 
 
-def _known_dims(frame: Frame) -> tuple[str | None, ...]:
-    """The fit's row, column and member dimensions. Time is found anew, as its name may differ."""
-    row, col = (dim if dim in frame.order else None for dim in frame.dims[2:])
-    return row, col, None, frame.dims.member
-
-
-def _for_fit(by_variable: dict[str, Any], joint: bool) -> Any:
+def _for_fit(saved: object, by_variable: dict[str, Any]) -> Any:
     """An argument as the fit takes it: by variable for a joint fit, and None if none was given."""
     values = [value for value in by_variable.values() if value is not None]
-    return None if not values else by_variable if joint else values[0]
+    return None if not values else by_variable if isinstance(saved, JointFit) else values[0]
 
 
 def _by_variable(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
@@ -280,12 +269,8 @@ def _check_picture(name: str | None) -> None:
         raise ImportError("--plot needs matplotlib: install the 'plot' extra of xmfactor.")
     from matplotlib.backend_bases import FigureCanvasBase
 
-    if _format(name) not in FigureCanvasBase.get_supported_filetypes():
+    if Path(name).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"--plot {name} must end in a picture format, such as .png, .pdf or .svg.")
-
-
-def _format(name: str) -> str:
-    return Path(name).suffix.lower().removeprefix(".")
 
 
 def _draw(plot: Callable[[], Any], name: str | None) -> None:
@@ -297,5 +282,5 @@ def _draw(plot: Callable[[], Any], name: str | None) -> None:
     pyplot.switch_backend("agg")
     figure = plot()
     with writing(name) as draft:
-        figure.savefig(draft, format=_format(name), dpi=150)
+        figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=150)
     pyplot.close(figure)

@@ -29,7 +29,7 @@ Files = dict[Path, xr.Dataset]
 
 
 class Choice(NamedTuple):
-    """One ``--sel`` or ``--isel`` of the command line, such as ``--sel lat=-20..20``."""
+    """One ``--sel``, ``--isel`` or ``--region``, such as ``--sel lat=-20..20``."""
 
     flag: str
     dim: str
@@ -167,7 +167,11 @@ def _concatenated(
         key = _member(field, joining[1], path) if len(joining) > 1 else None
         field = field.expand_dims([dim for dim in joining if dim not in field.dims])
         field = _selected(field, choices, set(field.dims) - set(joining))
-        members.setdefault(key, {})[path] = _self_contained(field, files[path], time)
+        if field.size:
+            # Each file has its own packing, valid range, dates and time bounds.
+            field = with_dates(readable(in_file_chunks(field, time), time), files[path], time)
+            field = with_bounds(field, files[path], time)
+        members.setdefault(key, {})[path] = field
     runs = {next(iter(parts)): _joined(_in_order(parts, time), time) for parts in members.values()}
     return _joined(runs, joining[-1])
 
@@ -277,14 +281,6 @@ def _member(field: xr.DataArray, member_dim: str, path: Path) -> object:
     if member_dim in field.coords:
         return tuple(np.ravel(field[member_dim].values).tolist())
     return None if member_dim in field.dims else path
-
-
-def _self_contained(field: xr.DataArray, dataset: xr.Dataset, time: str) -> xr.DataArray:
-    """The field with its own file's packing, valid range, dates and time bounds applied."""
-    if not field.size:
-        return field
-    field = readable(in_file_chunks(field, time), time)
-    return with_bounds(with_dates(field, dataset, time), dataset, time)
 
 
 def _fields(

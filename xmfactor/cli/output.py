@@ -7,6 +7,7 @@ import shlex
 import sys
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from itertools import permutations
 from pathlib import Path
 
 import pandas as pd
@@ -43,14 +44,11 @@ def check_outputs(names: Sequence[str | None], inputs: Sequence[Path], overwrite
 
 def _overlap(first: Path, second: Path) -> bool:
     """Whether the two are one file, by any links, or one is a store that holds the other."""
-    first, second = first.resolve(), second.resolve()
-    return _holds(first, second) or _holds(second, first)
-
-
-def _holds(outer: Path, inner: Path) -> bool:
-    if not outer.exists():
-        return inner.is_relative_to(outer)
-    return any(place.exists() and place.samefile(outer) for place in (inner, *inner.parents))
+    for outer, inner in permutations((first.resolve(), second.resolve())):
+        places = (place for place in (inner, *inner.parents) if place.exists())
+        if inner.is_relative_to(outer) or (outer.exists() and any(map(outer.samefile, places))):
+            return True
+    return False
 
 
 def check_tabular(frames: Mapping[str, Frame], path: str) -> None:

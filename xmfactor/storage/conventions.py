@@ -84,7 +84,8 @@ def lacking_attrs(dataset: xr.Dataset) -> dict[Hashable, dict[str, str]]:
     places, lacking = _places(coords), {}
     for name, variable in coords.variables.items():
         wanted = places.get(name, {"long_name": str(name).replace("_", " ")})
-        if name in dataset.dims and _is_time(variable):
+        counts_from_date = " since " in str(variable.attrs.get("units"))
+        if name in dataset.dims and (counts_from_date or _holds_dates(variable)):
             wanted = {"standard_name": "time"}
         absent = {key: text for key, text in wanted.items() if key not in variable.attrs}
         if "standard_name" in variable.attrs:
@@ -113,10 +114,6 @@ def _first(variable: xr.Variable) -> Any:
 
 def _holds_dates(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or hasattr(_first(variable), "calendar")
-
-
-def _is_time(variable: xr.Variable) -> bool:
-    return _holds_dates(variable) or " since " in str(variable.attrs.get("units"))
 
 
 def _share_time_units(stamps: xr.Variable, ends: xr.Variable) -> None:

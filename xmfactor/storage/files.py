@@ -182,6 +182,7 @@ def _write_netcdf(contents: Sequence[tuple[str | None, xr.Dataset]], path: Path)
 
 def read(path: PathLike, groups: Sequence[str | None] = (None,)) -> list[xr.Dataset]:
     """Load groups of a file or store, by default only its root. Times stay numbers."""
+    raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with _one_at_a_time:
         source = Path(path).expanduser()
         if not source.exists() and _backup(source.resolve()).exists():
@@ -191,25 +192,20 @@ def read(path: PathLike, groups: Sequence[str | None] = (None,)) -> list[xr.Data
         if source.is_dir() and not is_store(source):
             raise InputError(f"{source} is a folder, not a saved fit.")
         try:
-            return _loaded(source, groups)
+            if source.is_dir():
+                require_zarr()
+                return [xr.load_dataset(source, engine="zarr", group=g, **raw) for g in groups]
+            with _netcdf(source, "r") as store:
+                found = [xr.open_dataset(store(g), engine="store", **raw).load() for g in groups]
         except (ImportError, MemoryError, PermissionError):
             raise
         except Exception as error:  # Each codec and parser raises its own kind.
             raise InputError(
                 f"{source} is not a NetCDF file or Zarr store, or is damaged: {error}"
             ) from error
-
-
-def _loaded(source: Path, groups: Sequence[str | None]) -> list[xr.Dataset]:
-    raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    if source.is_dir():
-        require_zarr()
-        return [xr.load_dataset(source, engine="zarr", group=group, **raw) for group in groups]
-    with _netcdf(source, "r") as store:
-        datasets = [xr.open_dataset(store(group), engine="store", **raw).load() for group in groups]
-    for dataset in datasets:
+    for dataset in found:
         dataset.set_close(None)
-    return datasets
+    return found
 
 
 @contextmanager

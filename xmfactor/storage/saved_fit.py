@@ -172,11 +172,13 @@ def _state(dataset: xr.Dataset, layout: Layout) -> FitState:
             dataset.variables[name].attrs.pop(key, None)
     dataset = dataset.rename({stored: name for name, stored in layout["renamed"].items()})
     frame = _frame(dataset, layout)
-    arrays = {
-        name: _array(dataset[frame.own(name)], entry.roles, frame)
-        for name, entry in SCHEMA.items()
-        if not entry.optional or frame.own(name) in dataset
-    }
+    arrays = {}
+    for name, entry in SCHEMA.items():
+        if not entry.optional or frame.own(name) in dataset:
+            stored = dataset.variables[frame.own(name)]
+            values = stored.transpose(*filter(None, map(frame.dim, entry.roles))).values
+            lacks_member = "member" in entry.roles and frame.dims.member is None
+            arrays[name] = values[None] if lacks_member else values
     # NetCDF forgets the type of text that has no items.
     arrays["path_stage"] = arrays["path_stage"].astype(str)
     state = FitState(frame, _settings(dataset.attrs), arrays)
@@ -209,12 +211,6 @@ def _frame(dataset: xr.Dataset, layout: Layout) -> Frame:
     if not longer:
         return frame
     return replace(frame, coords=frame.coords.drop_dims(frame.dims.time).assign_coords(longer))
-
-
-def _array(stored: xr.DataArray, roles: tuple[str, ...], frame: Frame) -> Array:
-    """A stored variable's values with their axes in the order ``roles``, members included."""
-    values = stored.transpose(*filter(None, map(frame.dim, roles))).values
-    return values[None] if "member" in roles and frame.dims.member is None else values
 
 
 def checksum(dataset: xr.Dataset, attrs: Iterable[str]) -> str:

@@ -175,16 +175,13 @@ def _check_stamps(values: Array, name: object) -> None:
             f"The time coordinate {name!r} has missing stamps. Drop those steps first: "
             f"data.isel({{{name!r}: {kept}}})."
         )
-    if values.dtype.kind == "O" and len(kinds := set(map(_kind_of, values))) > 1:
+    objects = values if values.dtype.kind == "O" else ()
+    if len(kinds := {getattr(v, "calendar", None) or type(v).__name__ for v in objects}) > 1:
         raise InputError(
             f"The time coordinate {name!r} mixes stamps of different kinds: {sorted(kinds)}. Open "
             "all the files with use_cftime=True, and give them one calendar with "
             "convert_calendar() before joining them."
         )
-
-
-def _kind_of(label: object) -> str:
-    return getattr(label, "calendar", None) or type(label).__name__
 
 
 def _age_codec(values: Array, attrs: dict[Any, Any]) -> TimeCodec:
@@ -281,15 +278,12 @@ def _local_step(local: Array) -> int:
     return step if step >= 3 * 3600 else 0
 
 
-def _summer_offset(zone: str) -> float:
-    """The zone's UTC offset in summer. It is of one fixed year, so that all data shares it."""
-    solstices = pd.DatetimeIndex(["2020-06-21", "2020-12-21"], tz=zone)
-    return max(stamp.utcoffset().total_seconds() for stamp in solstices)
-
-
 def _zoned_codec(stamps: pd.DatetimeIndex) -> TimeCodec:
     zone = zone_name(stamps)
-    offset, local = _summer_offset(zone), to_seconds(stamps.tz_localize(None).values)
+    # The summer's UTC offset is that of one fixed year, so that all data in a zone shares it.
+    solstices = pd.DatetimeIndex(["2020-06-21", "2020-12-21"], tz=zone)
+    offset = max(stamp.utcoffset().total_seconds() for stamp in solstices)
+    local = to_seconds(stamps.tz_localize(None).values)
     step = _local_step(local)
 
     def instants(numbers: Array) -> pd.DatetimeIndex:
