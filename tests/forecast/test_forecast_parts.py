@@ -81,7 +81,7 @@ def test_seasonal_dynamics_recover_a_planted_cycle_of_persistence():
     for step in range(5999):
         series[step + 1] += slopes[step] * series[step]
     steps = np.arange(6000)
-    model = SeasonalVar.fit(series, Lags.of(steps, 1), Cycle(12))
+    model = SeasonalVar(series, Lags.of(steps, 1), Cycle(12))
     impulse = np.eye(REMEMBERED)[None, :, -1:]
     found = [model.forecast(impulse, month, 1).item() for month in range(12)]
     assert_allclose(found, slopes[:12], atol=0.06)

@@ -10,11 +10,8 @@ from xmfactor.numerics.lags import Lags
 STEPS = np.delete(np.arange(40), [7, 20, 21])
 LAGS = Lags.of(STEPS, 1, n_members=2)
 SERIES = np.random.default_rng(0).standard_normal((len(LAGS), 3)).cumsum(axis=0)
-WITHIN = LAGS.step_numbers % 9 > 0
 PAIRS = [
-    (t, t - 1)
-    for t in range(1, len(LAGS))
-    if LAGS.step_numbers[t] == LAGS.step_numbers[t - 1] + 1 and WITHIN[t] and WITHIN[t - 1]
+    (t, t - 1) for t in range(1, len(LAGS)) if LAGS.step_numbers[t] == LAGS.step_numbers[t - 1] + 1
 ]
 
 
@@ -24,23 +21,23 @@ def test_ar1_skips_gaps_members_and_missing_values(least_squares):
     series[[3, 30], 0], series[:, 2] = np.nan, 0
     x = series[:, 0]
     known = [(t, s) for t, s in PAIRS if not np.isnan(x[t] + x[s])]
-    square = np.nanmean(x[[s for _, s in known] if least_squares else WITHIN] ** 2)
-    found = ar1(series, LAGS, within=WITHIN, least_squares=least_squares)
+    square = np.nanmean(x[[s for _, s in known] if least_squares else slice(None)] ** 2)
+    found = ar1(series, LAGS, least_squares=least_squares)
     assert_allclose(found[[0, 2]], [np.mean([x[t] * x[s] for t, s in known]) / square, 0])
 
 
 def test_pooled_ar1_weights_by_variance():
     product = np.mean([SERIES[t] @ SERIES[s] for t, s in PAIRS])
-    square = np.mean([step @ step for step in SERIES[WITHIN]])
-    assert_allclose(ar1(SERIES, LAGS, within=WITHIN, pooled=True), product / square)
+    square = np.mean([step @ step for step in SERIES])
+    assert_allclose(ar1(SERIES, LAGS, pooled=True), product / square)
 
 
 def test_ridge_var_is_least_squares_with_imaginary_steps():
-    penalty, prior = np.array([5.0, 50, 500]), np.diag([0.2, 0.5, 0.9])
+    penalty = np.array([5.0, 50, 500])
     present, past = np.transpose(PAIRS)
     root = np.diag(np.sqrt(penalty))
-    design, targets = np.vstack([SERIES[past], root]), np.vstack([SERIES[present], root @ prior])
-    found = ridge_var(SERIES, LAGS, penalty, prior=prior, within=WITHIN)
+    design, targets = np.vstack([SERIES[past], root]), np.vstack([SERIES[present], 0 * root])
+    found = ridge_var(SERIES, LAGS, penalty)
     assert_allclose(found, np.linalg.lstsq(design, targets)[0])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -108,27 +108,25 @@ def cross_validate(
     longest = max(1, int(np.ptp(lags.step_numbers)) // (_FOLDS + 1))
     leads = [h for h in _LEADS[1:] if h <= longest and len(lags.pairs(h)[0]) > len(lags) / 8]
     leads = [1, *leads]
+    own_patterns, patterns = modelled.patterns(sample.cells), components.patterns(sample.cells)
     blocks = [
-        _Block.of(dynamics, series, sample, lags, seasons, fold, leads[-1])
+        _hindcasts(dynamics, series, own_patterns, sample, lags, seasons, fold, leads)
         for fold in time_folds(lags, _FOLDS)
     ]
-    own_patterns, patterns = modelled.patterns(sample.cells), components.patterns(sample.cells)
     axes = np.eye(modelled.count) if modelled is components else components.axes
     n_independent = len(lags) * _independent_cells(sample.filled)
     rows = []
-    for lead in leads:
-        cases = _Cases.joined([block.cases(own_patterns, lags, lead) for block in blocks])
+    for lead, *pieces in zip(leads, *blocks, strict=True):
+        cases = _Cases(*map(np.concatenate, zip(*pieces, strict=True), (0, 0, 0, 1, 1)))
         chosen = _stacking_weights(cases, n_independent / lead) if weights is None else weights
         errors = (cases.series - np.tensordot(chosen, cases.series_predictors, 1)) @ axes
         left = cases.cells - np.tensordot(chosen, cases.cell_predictors, 1) - errors @ patterns
         counts, left = np.sum(~np.isnan(left), axis=0), np.nan_to_num(left)
         if lead == 1:
             first = cases.origins, errors, left
-        covariance = errors.T @ errors / max(len(errors), 1)
         remainder = np.sum(left**2, axis=0) / np.where(counts > 0, counts, np.nan)
-        rows.append(
-            (chosen, covariance, remainder, _responses(*first, cases.origins, errors, left))
-        )
+        responses = _responses(first, (cases.origins, errors, left))
+        rows.append((chosen, errors.T @ errors / max(len(errors), 1), remainder, responses))
     return HeldOut(np.array(leads), *map(np.stack, zip(*rows, strict=True)))
 
 
@@ -145,88 +143,62 @@ class _Cases(NamedTuple):
     cell_predictors: Array
     """(predictor, origin, cell)"""
 
-    @classmethod
-    def joined(cls, blocks: list[_Cases]) -> _Cases:
-        fields = zip(zip(*blocks, strict=True), (0, 0, 0, 1, 1), strict=True)
-        return cls(*(np.concatenate(pieces, axis) for pieces, axis in fields))
 
+def _hindcasts(
+    dynamics: Dynamics,
+    series: Array,
+    patterns: Array,
+    sample: SampledCells,
+    lags: Lags,
+    seasons: Array,
+    fold: Fold,
+    leads: list[int],
+) -> Iterator[_Cases]:
+    """For each lead, the forecasts into one block of time, by a model and a mean that never saw it.
 
-@dataclass(frozen=True)
-class _Block:
-    """Forecasts into one block of time, by a model and a mean that never saw the block."""
+    ``series`` is ``(step, series)``, and ``patterns`` is ``(series, sampled cell)``.
+    """
+    member_of = (np.unique(seasons)[:, None] == seasons).astype(float)
+    averaging = member_of * fold.train / np.maximum(member_of @ fold.train, 1)[:, None]
 
-    inside: Array
-    origins: Array
-    series: Array
-    anomalies: Array
-    paths: Array
-    """(origin, lead, series): the forecasts of the dynamics."""
-    series_means: Array
-    """(running mean, origin, series)"""
-    cell_means: Array
-    """(running means and then the neighbourhood's mean, origin, cell)"""
-    persistence: Array
+    def training_mean(values: Array) -> Array:
+        return member_of.T @ (averaging @ values)
 
-    @classmethod
-    def of(
-        cls,
-        dynamics: Dynamics,
-        series: Array,
-        sample: SampledCells,
-        lags: Lags,
-        seasons: Array,
-        fold: Fold,
-        steps: int,
-    ) -> _Block:
-        member_of = (np.unique(seasons)[:, None] == seasons).astype(float)
-        averaging = member_of * fold.train / np.maximum(member_of @ fold.train, 1)[:, None]
-
-        def training_mean(values: Array) -> Array:
-            return member_of.T @ (averaging @ values)
-
-        series, shift = series - training_mean(series), training_mean(sample.filled)
-        anomalies, tested = sample.anomalies - shift, lags.step_numbers[fold.test]
-        near = (tested.min() - steps <= lags.step_numbers) & (lags.step_numbers < tested.max())
-        origins = spread_out(np.flatnonzero(near), _ORIGINS_PER_FOLD)
-        around = (sample.neighbourhoods - training_mean(sample.neighbourhoods))[None, origins]
-        later, earlier = lags.pairs(1, fold.train)
-        products, squares = anomalies[later] * anomalies[earlier], anomalies[fold.train] ** 2
-        pairs, values = (np.sum(~np.isnan(terms), axis=0) for terms in (products, squares))
-        persistence = cell_persistence(
-            np.nansum(products, axis=0) / np.maximum(pairs, 1),
-            np.nansum(squares, axis=0) / np.maximum(values, 1),
-            pairs,
-        )
-        return cls(
-            fold.test,
-            origins,
-            series,
-            anomalies,
-            dynamics.refit(series, lags, fold.train).hindcast(series, lags, origins, steps),
-            running_means(series, lags)[:, origins],
-            np.vstack([running_means(sample.filled - shift, lags)[:, origins], around]),
-            persistence,
-        )
-
-    def cases(self, patterns: Array, lags: Lags, lead: int) -> _Cases:
-        """Those whose target is in the block. ``patterns`` is ``(series, cell)``."""
+    series, shift = series - training_mean(series), training_mean(sample.filled)
+    anomalies, tested = sample.anomalies - shift, lags.step_numbers[fold.test]
+    near = (tested.min() - leads[-1] <= lags.step_numbers) & (lags.step_numbers < tested.max())
+    origins = spread_out(np.flatnonzero(near), _ORIGINS_PER_FOLD)
+    paths = dynamics.refit(series, lags, fold.train).hindcast(series, lags, origins, leads[-1])
+    series_means = running_means(series, lags)[:, origins]
+    around = (sample.neighbourhoods - training_mean(sample.neighbourhoods))[None, origins]
+    cell_means = np.vstack([running_means(sample.filled - shift, lags)[:, origins], around])
+    persistence = _persistence(anomalies, lags, fold.train)
+    # A series is large in scale, so it is taken to be its own neighbourhood's mean, and to decay
+    # as the cells do in which its pattern is strong.
+    shares = patterns**2 / np.maximum(np.sum(patterns**2, axis=1, keepdims=True), 1e-300)
+    for lead in leads:
         later, earlier = lags.pairs(lead)
         following = np.full(len(lags), -1)
         following[earlier] = later
-        usable = np.append(self.inside, False)[following[self.origins]]
-        targets, decay = following[self.origins[usable]], self.persistence**lead
-        path, means = self.paths[usable, lead - 1], self.series_means[:, usable]
-        cells = self.cell_means[:, usable]
-        # A series is large in scale, so it is taken to be its own neighbourhood's mean, and to
-        # decay as the cells do in which its pattern is strong.
-        shares = patterns**2 / np.maximum(np.sum(patterns**2, axis=1, keepdims=True), 1e-300)
-        return _Cases(
-            self.origins[usable],
-            self.series[targets],
-            self.anomalies[targets],
+        usable = np.append(fold.test, False)[following[origins]]
+        targets, decay = following[origins[usable]], persistence**lead
+        path, means, cells = paths[usable, lead - 1], series_means[:, usable], cell_means[:, usable]
+        yield _Cases(
+            origins[usable],
+            series[targets],
+            anomalies[targets],
             np.stack([path, *means, means[0], means[0] * (shares @ decay)]),
             np.stack([path @ patterns, *cells, cells[0] * decay]),
         )
+
+
+def _persistence(anomalies: Array, lags: Lags, train: Array) -> Array:
+    """Each cell's AR(1) coefficient, from the steps in the mask ``train``."""
+    later, earlier = lags.pairs(1, train)
+    terms = anomalies[later] * anomalies[earlier], anomalies[train] ** 2
+    pairs, values = (np.sum(~np.isnan(each), axis=0) for each in terms)
+    products, squares = (np.nansum(each, axis=0) for each in terms)
+    return cell_persistence(products / np.maximum(pairs, 1), squares / np.maximum(values, 1), pairs)
 
 
 def _independent_cells(values: Array) -> float:
@@ -260,17 +232,13 @@ def _stacking_weights(cases: _Cases, n_independent: float) -> Array:
     return np.asarray(nnls(root.T, np.linalg.solve(root, cross + ridge * _PRIOR), maxiter=200)[0])
 
 
-def _responses(
-    first_origins: Array,
-    first_errors: Array,
-    first_left: Array,
-    origins: Array,
-    errors: Array,
-    left: Array,
-) -> Array:
-    """The slopes of one lead's errors on the first lead's: each component's, then the cells'."""
-    _, first, own = np.intersect1d(first_origins, origins, return_indices=True)
-    shocks, cell_shocks = first_errors[first], first_left[first]
+def _responses(first: tuple[Array, ...], later: tuple[Array, ...]) -> Array:
+    """The slopes of a later lead's errors on the first lead's: each component's, then the cells'.
+
+    Each lead is given by its origins, the errors of the components, and what those leave.
+    """
+    _, at_first, own = np.intersect1d(first[0], later[0], return_indices=True)
+    shocks, cell_shocks, errors, left = first[1][at_first], first[2][at_first], *later[1:]
     products = np.append(np.sum(shocks * errors[own], axis=0), np.sum(cell_shocks * left[own]))
     squares = np.append(np.sum(shocks**2, axis=0), np.sum(cell_shocks**2))
     return np.asarray(products / np.where(squares > 0, squares, np.inf))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -98,11 +99,14 @@ class Autoregression:
             name, estimator = "matrix AR(1)", partial(_matrix_ar, rank)
         elif kind == "var":
             loss = _held_out_loss(series / (np.sqrt(np.mean(series**2)) or 1.0), lags)
-            ranked = sorted(_vector_models(series.shape[1], lags), key=loss)
+            enough = max(30, 0.8 * len(lags))
+            orders = [p for p in range(2, _LARGEST_ORDER + 1) if len(lags.pairs(p)[0]) >= enough]
+            drivers = sorted({min(count, series.shape[1]) for count in _DRIVERS})
+            models = product([1, *orders], drivers, _PENALTIES)
+            ranked = sorted(models, key=lambda model: loss(partial(_shrunk_vars, [model])))
             # Held-out errors are too noisy to single one out, so the best third are averaged.
             best = ranked[: len(ranked) // 3]
-            name = f"VAR({max(each.order for each in best)}) with shrinkage"
-            estimator = partial(_mean, best)
+            name, estimator = f"VAR({max(best)[0]}) with shrinkage", partial(_shrunk_vars, best)
         return cls(name, estimator, kind == "ar", np.empty((0, 0))).refit(series, lags)
 
     def refit(self, series: Array, lags: Lags, train: Array | None = None) -> Autoregression:
@@ -172,44 +176,25 @@ def _own_ar(sums: _Sums) -> Array:
     return np.diag(sums.own)
 
 
-@dataclass(frozen=True)
-class _ShrunkVar:
-    """A VAR in principal components, by ridge regression towards one AR(1) for each."""
+def _shrunk_vars(models: list[tuple[int, int, float]], sums: _Sums) -> Array:
+    """The mean of some VARs in principal components, each shrunk towards one AR(1) per component.
 
-    order: int
-    drivers: int
-    penalty: float
-
-    def __call__(self, sums: _Sums) -> Array:
-        axes, along = sums.components
-        count, lag = len(axes), np.arange(self.order)[:, None]
-        used = (lag * count + np.arange(self.drivers)).ravel()
-        variance = np.diag(along.square)[: self.drivers] / max(along.steps, 1)
-        penalties = self.penalty * (lag + 1) ** 2 * (variance + 1e-9 * variance[0] + 1e-300)
+    Each model is its order, the number of components that drive the others, and a ridge penalty.
+    """
+    axes, along = sums.components
+    count, longest = len(axes), max(models)[0]
+    total = np.zeros((longest * count, count))
+    for order, drivers, penalty in models:
+        lag = np.arange(order)[:, None]
+        used = (lag * count + np.arange(drivers)).ravel()
+        variance = np.diag(along.square)[:drivers] / max(along.steps, 1)
+        penalties = penalty * (lag + 1) ** 2 * (variance + 1e-9 * variance[0] + 1e-300)
         # The components' own coefficients are noisy too, in a short record.
-        own = along.shared + (along.own - along.shared) * along.steps / (along.steps + self.penalty)
-        slopes = np.eye(self.order * count, count) * own
+        own = along.shared + (along.own - along.shared) * along.steps / (along.steps + penalty)
         left = along.cross[used] - along.square[used, :count] * own
-        slopes[used] += ridge(along.square[np.ix_(used, used)], left, penalties.ravel())
-        return (axes @ slopes.reshape(self.order, count, count) @ axes.T).reshape(-1, count)
-
-
-def _vector_models(count: int, lags: Lags) -> list[_ShrunkVar]:
-    return [
-        _ShrunkVar(order, drivers, penalty)
-        for order in range(1, _LARGEST_ORDER + 1)
-        if order == 1 or len(lags.pairs(order)[0]) >= max(30, 0.8 * len(lags))
-        for drivers in sorted({min(drivers, count) for drivers in _DRIVERS})
-        for penalty in _PENALTIES
-    ]
-
-
-def _mean(models: list[_ShrunkVar], sums: _Sums) -> Array:
-    count = sums.cross.shape[1]
-    total = np.zeros((max(model.order for model in models) * count, count))
-    for model in models:
-        total[: model.order * count] += model(sums)
-    return total / len(models)
+        total[:count] += np.diag(own)
+        total[used] += ridge(along.square[np.ix_(used, used)], left, penalties.ravel())
+    return (axes @ total.reshape(longest, count, count) @ axes.T).reshape(-1, count) / len(models)
 
 
 def _matrix_ar(rank: Rank, sums: _Sums) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xmfactor.forecast.components import PrincipalComponents
@@ -23,7 +21,6 @@ _USUAL_VALUES = 10.0
 """Tuned. A component's usual variance counts as much as this many independent recent values."""
 
 
-@dataclass(frozen=True)
 class ErrorModel:
     """error(cell, lead) = size(cell, season) [u root(lead) patterns + w remainder(cell, lead)].
 
@@ -42,6 +39,7 @@ class ErrorModel:
         state: The fit.
         components: Those of the first term.
         cycle: The year, whose parts have their own ``size``.
+        n_sources: How many standard normal values make the errors of one whole field.
         leads: Those that were tested.
         roots: ``(lead + 1, component, component)``: symmetric roots of the covariances, which
             vary smoothly with the lead. The last is for a forecast with no skill.
@@ -54,58 +52,35 @@ class ErrorModel:
         independence: For each component, the share of its squares that count as independent.
     """
 
-    state: FitState
-    components: PrincipalComponents
-    cycle: Cycle
-    leads: Array
-    roots: Array
-    remainder: Array
-    memory: Array
-    remainder_scales: Array
-    responses: Array
-    variances: Array
-    independence: Array
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         state: FitState,
         components: PrincipalComponents,
         held_out: HeldOut,
         unit: float,
         carries_residual: bool,
-    ) -> ErrorModel:
+    ) -> None:
         """From errors in ``unit``, of a model that does or does not forecast the residual."""
         arrays, series, leads = state.arrays, components.series, held_out.leads
-        remainder = _remainder_variance(state, components)
-        memory = arrays["residual_persistence"] * carries_residual
-        lags = np.arange(min(2 * leads[-1], LONGEST_MEMORY))
-        responses = at_leads(held_out.responses, leads, lags + 1, 0)
-        responses[0] = 1
-        cells = arrays["sample_position"]
-        growth = 1 - memory.flat[cells] ** (2 * leads[:, None])
-        expected = remainder.flat[cells] / unit**2 * growth * ~np.isnan(held_out.remainders)
+        self.state, self.components, self.leads = state, components, leads
+        self.cycle = Cycle.of(state.time_plan)
+        self.n_sources = components.count + len(arrays["bank_position"])
+        self.roots = _roots(held_out.covariances * unit**2, series.T @ series / len(series))
+        # The remainder is the residual, and the part of the factors that the components leave.
+        lesser = arrays["factors"][components.known] - components.factors(series)
+        variance = state.loadings[0] ** 2 @ np.mean(lesser**2, axis=0) @ state.loadings[1].T ** 2
+        self.remainder = variance + arrays["residual_deviation"] ** 2
+        self.memory = arrays["residual_persistence"] * carries_residual
+        cells, verified = arrays["sample_position"], ~np.isnan(held_out.remainders)
+        growth = 1 - self.memory.flat[cells] ** (2 * leads[:, None])
+        expected = np.sum(self.remainder.flat[cells] / unit**2 * growth * verified, axis=1)
         found = np.nansum(held_out.remainders, axis=1)
-        scales = np.clip((found + 1e-30) / (expected.sum(axis=1) + 1e-30), *_SCALE_LIMITS)
+        self.remainder_scales = np.clip((found + 1e-30) / (expected + 1e-30), *_SCALE_LIMITS)
+        lags = np.arange(min(2 * leads[-1], LONGEST_MEMORY))
+        self.responses = at_leads(held_out.responses, leads, lags + 1, 0)
+        self.responses[0] = 1
         square = np.minimum(ar1(series, components.lags) ** 2, 1)
-        return cls(
-            state,
-            components,
-            Cycle.of(state.time_plan),
-            leads,
-            _roots(held_out.covariances * unit**2, series.T @ series / len(series)),
-            remainder,
-            memory,
-            scales,
-            responses,
-            np.mean(series**2, axis=0),
-            (1 - square) / (1 + square),
-        )
-
-    @property
-    def n_sources(self) -> int:
-        """How many standard normal values make the errors of one whole field."""
-        return self.components.count + len(self.state.arrays["bank_position"])
+        self.variances, self.independence = np.mean(series**2, axis=0), (1 - square) / (1 + square)
 
     def roots_at(self, leads: Array) -> Array:
         """``(lead, component, component)``: u times these is the error in the components."""
@@ -134,14 +109,6 @@ class ErrorModel:
         # Exponential weights that sum to n are worth about 2n equal ones.
         evidence = 2 * self.independence * total / len(recent)
         return np.sqrt(1 + np.maximum(ratio - 1, 0) * evidence / (_USUAL_VALUES + evidence))
-
-
-def _remainder_variance(state: FitState, components: PrincipalComponents) -> Array:
-    """Each cell's variance outside the components: the residual's, and the lesser factors'."""
-    lesser = state.arrays["factors"][components.known] - components.factors(components.series)
-    rows, cols = state.loadings
-    variance = rows**2 @ np.mean(lesser**2, axis=0) @ cols.T**2
-    return variance + state.arrays["residual_deviation"] ** 2
 
 
 def _roots(covariances: Array, climate: Array) -> Array:

@@ -104,7 +104,6 @@ def decay(slopes: Array, lead: int) -> Array:
     return half * slopes if lead % 2 else half
 
 
-@dataclass(frozen=True)
 class Forecaster:
     """The dynamics of a fit's series, with the weights and errors that held-out steps gave.
 
@@ -120,29 +119,22 @@ class Forecaster:
         error_model: The fit, and what is known of the errors.
     """
 
-    dynamics: Dynamics
-    modelled: PrincipalComponents
-    unit: float
-    weights: Array
-    error_model: ErrorModel
-
-    @classmethod
-    def train(cls, state: FitState, kind: Kind, components: PrincipalComponents) -> Forecaster:
-        """``components`` are the fit's own, or those of a joint fit that it is a part of."""
+    def __init__(self, state: FitState, kind: Kind, components: PrincipalComponents) -> None:
+        """Train it. ``components`` are the fit's own, or those of a joint fit that it is in."""
         unit, modelled = float(state.arrays["anomaly_deviation"].max()), components
-        dynamics: Dynamics
+        self.dynamics: Dynamics
         if kind == "auto":
             cycle, weights = Cycle.of(state.time_plan), None
-            dynamics = SeasonalVar.fit(components.series / unit, components.lags, cycle)
+            self.dynamics = SeasonalVar(components.series / unit, components.lags, cycle)
         else:
             rank, weights = (components.count, 1), np.eye(N_PREDICTORS)[0]
             if not components.joint:
                 rank, factors = state.rank, flatten(state.known_factors()[0])
                 modelled = replace(components, series=factors, axes=np.eye(factors.shape[1]))
-            dynamics = Autoregression.fit(modelled.series, modelled.lags, kind, rank)
-        held_out = cross_validate(state, dynamics, modelled, components, unit, weights)
-        error_model = ErrorModel.of(state, components, held_out, unit, kind == "auto")
-        return cls(dynamics, modelled, unit, held_out.weights, error_model)
+            self.dynamics = Autoregression.fit(modelled.series, modelled.lags, kind, rank)
+        held_out = cross_validate(state, self.dynamics, modelled, components, unit, weights)
+        self.modelled, self.unit, self.weights = modelled, unit, held_out.weights
+        self.error_model = ErrorModel(state, components, held_out, unit, kind == "auto")
 
     def forecast(
         self, initial: InitialCondition, step_numbers: Array, series: Array | None = None

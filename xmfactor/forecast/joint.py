@@ -64,7 +64,7 @@ class JointForecaster:
         if (index, alone) not in self._trained:
             state = self.joint.parts[index].state
             components = PrincipalComponents.of(state) if alone else self._components(index)
-            self._trained[index, alone] = Forecaster.train(state, self.kind, components)
+            self._trained[index, alone] = Forecaster(state, self.kind, components)
         return self._trained[index, alone]
 
     def forecast(

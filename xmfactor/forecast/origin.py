@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -41,25 +41,22 @@ class InitialCondition:
     residual_means: Array
 
     @classmethod
-    def blank(cls, state: FitState, members: int, step_number: int) -> InitialCondition:
-        """With nothing known yet."""
-        factors = np.full((members, REMEMBERED, *state.rank), np.nan)
-        return cls(step_number, factors, np.zeros((members, len(DECAYS), *state.frame.shape[2:])))
-
-    @classmethod
-    def from_training(cls, state: FitState, before: float = np.inf) -> InitialCondition:
-        """From the training steps ``before`` a step number.
+    def from_training(
+        cls, state: FitState, before: float = np.inf, members: int | None = None
+    ) -> InitialCondition:
+        """From the training steps ``before`` a step number, or from none for new ``members``.
 
         A fit keeps residuals for the end of its record alone, so an earlier one has only factors.
         """
-        step_numbers, arrays = state.time_plan.step_numbers, state.arrays
-        count = int(np.sum(step_numbers < before))
-        blank = cls.blank(state, state.frame.shape[0], int(min(step_numbers[0], before)) - 1)
-        initial = blank.advanced(step_numbers[:count], arrays["factors"][:, :count])
-        if count < len(step_numbers):
-            return initial
+        arrays, step_numbers = state.arrays, state.time_plan.step_numbers
+        present = step_numbers[state.known.any(axis=0) & (step_numbers < before)]
         means = np.hstack([arrays["last_residual"][:, None], arrays["residual_means"]])
-        return replace(initial, residual_means=means)
+        if members or not len(present):
+            members = members or len(means)
+            factors = np.full((members, REMEMBERED, *state.rank), np.nan)
+            return cls(int(before) - 1, factors, np.zeros((members, *means.shape[1:])))
+        factors = _recent(step_numbers, arrays["factors"], present[-1])
+        return cls(int(present[-1]), factors, means * (before > step_numbers[-1]))
 
     @property
     def step_numbers(self) -> Array:
@@ -81,26 +78,22 @@ class InitialCondition:
             factors: ``(member, step, row factor, column factor)``, NaN at an empty step.
             loadings: The fit's.
         """
-        residuals = anomalies - common(loadings, factors.astype(anomalies.dtype), EVERYWHERE)
-        return self.advanced(step_numbers, factors, residuals)
-
-    def advanced(
-        self, step_numbers: Array, factors: Array, residuals: Array | None = None
-    ) -> InitialCondition:
-        """As ``observing``, from the factors and what they leave. By default they leave nothing."""
         present = step_numbers[~np.isnan(factors).any(axis=(2, 3)).all(axis=0)]
         if not len(present):
             return self
-        now, means = int(present[-1]), self.residual_means
+        residuals = anomalies - common(loadings, factors.astype(anomalies.dtype), EVERYWHERE)
+        now = int(present[-1])
         kept = DECAYS[:, None, None] ** (now - self.step_number)
-        means = np.multiply(kept, means, dtype=(means if residuals is None else residuals).dtype)
-        if residuals is not None:
-            means += _running_means(residuals, step_numbers, now)
-        wanted = now + np.arange(1 - REMEMBERED, 1)
-        found = locate(wanted, np.append(self.step_numbers, step_numbers))
-        recent = np.concatenate([self.factors, factors], axis=1)[:, found]
-        recent[:, found < 0] = np.nan
-        return InitialCondition(now, recent, means)
+        means = np.multiply(kept, self.residual_means, dtype=residuals.dtype)
+        means += _running_means(residuals, step_numbers, now)
+        both = np.append(self.step_numbers, step_numbers), np.hstack([self.factors, factors])
+        return InitialCondition(now, _recent(*both, now), means)
+
+
+def _recent(step_numbers: Array, factors: Array, now: int) -> Array:
+    """The factors at the ``REMEMBERED`` steps up to ``now``, NaN where there are none."""
+    found = locate(now + np.arange(1 - REMEMBERED, 1), step_numbers)
+    return np.where(found[:, None, None] < 0, np.nan, factors[:, found])
 
 
 def _running_means(steps: Array, step_numbers: Array, now: int) -> Array:
@@ -170,10 +163,8 @@ class Origin:
         steps = np.flatnonzero(step_numbers > step_numbers[-1] - REMEMBERED)
         field, step_numbers = field.at(steps), step_numbers[steps]
         continued = continues(state, history.field.frame, history.step_numbers)
-        if continued:
-            initial = InitialCondition.from_training(state, step_numbers[0])
-        else:
-            initial = InitialCondition.blank(state, field.frame.shape[0], int(step_numbers[0]) - 1)
+        members = None if continued else field.frame.shape[0]
+        initial = InitialCondition.from_training(state, step_numbers[0], members)
         observed = _stored(state, window) if continued else None
         for run, anomalies, factors in anomalies_of(state, field, step_numbers):
             numbers = step_numbers[run]

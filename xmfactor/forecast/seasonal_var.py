@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights, running_means
@@ -31,7 +29,6 @@ _REACH = 3.0
 """No forecast goes beyond this many times the largest value seen, so none can explode."""
 
 
-@dataclass(frozen=True)
 class SeasonalVar:
     """A vector autoregression with long memory, seasons and asymmetry.
 
@@ -54,17 +51,9 @@ class SeasonalVar:
         absolute value grows no faster than a linear one.
     """
 
-    own: Array
-    slopes: Array
-    sizes: Array
-    largest: Array
-    cycle: Cycle
     name = "seasonal VAR, combined with each cell's past and its neighbours"
 
-    @classmethod
-    def fit(
-        cls, series: Array, lags: Lags, cycle: Cycle, train: Array | None = None
-    ) -> SeasonalVar:
+    def __init__(self, series: Array, lags: Lags, cycle: Cycle, train: Array | None = None) -> None:
         """Fit to ``(step, series)``, at the steps in the mask ``train`` if one is given."""
         later, earlier = lags.pairs(1, train)
         means, following = running_means(series, lags)[:, earlier], series[later]
@@ -79,11 +68,12 @@ class SeasonalVar:
         by_kind = (*_PENALTY_OF_MEANS, *[_PENALTY_OF_SEASONS] * waves.shape[1])
         penalties = np.append(np.outer(by_kind, unit), _PENALTY_OF_SIZES * unit[:_ASYMMETRIC])
         design, left = _predictors(means, waves, sizes), following - own * now
-        slopes = _adaptive_ridge(design, left, penalties, float(squares.sum()))
-        return cls(own, slopes, sizes, np.abs(following).max(axis=0, initial=0), cycle)
+        self.slopes = _adaptive_ridge(design, left, penalties, float(squares.sum()))
+        self.own, self.sizes, self.cycle = own, sizes, cycle
+        self.largest = np.abs(following).max(axis=0, initial=0)
 
     def refit(self, series: Array, lags: Lags, train: Array) -> SeasonalVar:
-        return self.fit(series, lags, self.cycle, train)
+        return SeasonalVar(series, lags, self.cycle, train)
 
     def forecast(self, recent: Array, step_number: int, steps: int) -> Array:
         """From ``(member, step, series)`` up to now, NaN if unknown, to as much for ``steps``."""

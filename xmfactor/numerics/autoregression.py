@@ -41,14 +41,7 @@ def time_folds(lags: Lags, count: int, buffer: int = 0) -> list[Fold]:
     return folds
 
 
-def ar1(
-    series: Array,
-    lags: Lags,
-    *,
-    within: Array | None = None,
-    pooled: bool = False,
-    least_squares: bool = False,
-) -> Array:
+def ar1(series: Array, lags: Lags, *, pooled: bool = False, least_squares: bool = False) -> Array:
     """The lag-1 autocorrelation: the mean product of consecutive steps over the mean square.
 
     It is not clipped, and can exceed 1 slightly. It is 0 for a series with no variance or no pair.
@@ -56,7 +49,6 @@ def ar1(
     Args:
         series: ``(step, ...)``, centred. NaN values are left out.
         lags: The steps.
-        within: A boolean mask of the steps to use, such as ``Fold.train``.
         pooled: Give one coefficient for all the series, each weighted by its variance.
         least_squares: Take the mean square over the earlier step of each pair only, which gives
             the slope of the regression of each step on the one before.
@@ -70,12 +62,11 @@ def ar1(
         count = np.sum(~np.isnan(terms), axis=axis)
         return np.asarray(np.nansum(terms, axis=axis, dtype=float) / np.maximum(count, 1))
 
-    present, past = lags.pairs(1, within)
+    present, past = lags.pairs(1)
     products = series[present] * series[past]
-    if least_squares:
-        square = mean(np.where(np.isnan(products), np.nan, series[past] ** 2))
-    else:
-        square = mean((series if within is None else series[within]) ** 2)
+    square = mean(
+        (np.where(np.isnan(products), np.nan, series[past]) if least_squares else series) ** 2
+    )
     return np.asarray(mean(products) / np.where(square > 0, square, np.inf))
 
 
@@ -95,13 +86,7 @@ def ridge(square: Array, cross: Array, penalty: Array | float = 0.0) -> Array:
 
 
 def ridge_var(
-    series: Array,
-    lags: Lags,
-    penalty: Array | float = 0.0,
-    *,
-    predictors: Array | None = None,
-    prior: Array | None = None,
-    within: Array | None = None,
+    series: Array, lags: Lags, penalty: Array | float = 0.0, *, predictors: Array | None = None
 ) -> Array:
     """The slopes B of the vector autoregression ``series[t + 1] = predictors[t] @ B + noise``.
 
@@ -111,15 +96,10 @@ def ridge_var(
         penalty: As in ``ridge``. The default is least squares.
         predictors: ``(step, predictor)``: what is known at each step, such as the series with
             its earlier lags or its products with the seasons. By default, the series itself.
-        prior: The slopes that the penalty shrinks towards. By default, zero.
-        within: A boolean mask of the steps to use, such as ``Fold.train``.
 
     Returns:
         ``(predictor, series)``.
     """
-    present, past = lags.pairs(1, within)
+    present, past = lags.pairs(1)
     design = (series if predictors is None else predictors)[past]
-    square, cross = design.T @ design, design.T @ series[present]
-    if prior is None:
-        return ridge(square, cross, penalty)
-    return np.asarray(prior + ridge(square, cross - square @ prior, penalty))
+    return ridge(design.T @ design, design.T @ series[present], penalty)
