@@ -13,7 +13,12 @@ import xarray as xr
 from xmfactor.errors import InputError, InputTypeError
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.colors import Colormap as Colormap
+    from matplotlib.figure import Figure as Figure
+else:
+    # Matplotlib is optional, and these names serve only in annotations.
+    Axes = Colormap = Figure = Any
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d55e00", "0.45"
 LETTERS_PER_INCH = 13

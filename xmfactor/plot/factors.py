@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,17 +15,13 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
-from xmfactor.plot.canvas import BLUE, GREY
+from xmfactor.plot.canvas import BLUE, GREY, Axes, Figure
 from xmfactor.plot.layout import WIDTH, Target
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.timeline import Timeline
 from xmfactor.report.findings import percent
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Selection: TypeAlias = int | tuple[int, int] | Sequence[tuple[int, int]]
 """So many leading factors, or the ``(row_factor, col_factor)`` labels of one or several."""
@@ -141,8 +137,6 @@ def spectra(state: FitState, factors: Selection, ax: Target) -> Figure:
 
 
 def _draw_spectrum(ax: Axes, values: Array, lags: Lags, time_axis: TimeAxis) -> None:
-    from matplotlib import ticker
-
     unit, steps = "step", 1.0
     if per_year := time_axis.steps_per_year:
         is_long = time_axis.step > 4 * DAY
@@ -156,10 +150,10 @@ def _draw_spectrum(ax: Axes, values: Array, lags: Lags, time_axis: TimeAxis) -> 
     widen = max(1, np.sqrt(30 * low / high))
     ax.set_ylim(low / widen, high * widen)
     if high < 100 * low:
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.locator_params("y", subs=(1, 3))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(ticker.NullFormatter())
+        axis.set_minor_formatter("")
     ax.set(xlabel=f"frequency [cycles per {unit}]", ylabel=f"density [s.d.² {unit}]")
     canvas.open_frame(ax)
 

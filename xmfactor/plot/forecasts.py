@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from math import ceil
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from xmfactor.model.transform import stored_period
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
-from xmfactor.plot.canvas import BLUE
+from xmfactor.plot.canvas import BLUE, Axes, Figure
 from xmfactor.plot.factors import on_grid
 from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.maps import Colours
@@ -30,10 +30,6 @@ from xmfactor.plot.outlooks import draw_chances, outlook
 from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
 from xmfactor.report.findings import TimeUnit
 from xmfactor.time.codec import codec_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Cell = dict[Hashable, int]
 """A position along each dimension of the grid. It is empty for an area mean."""

@@ -17,18 +17,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
+from xmfactor.plot.canvas import Axes
 from xmfactor.prepare.axes import geographic
 from xmfactor.report.summary import stamp
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _WIDEST_CELL = 60
 """Degrees of longitude between neighbours, above which a grid is taken to wind round a pole."""
@@ -50,10 +48,8 @@ def arrange(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     long = [dim for dim in dims if field.sizes[dim] > 1] or list(dims[:1])
     field = field.squeeze([dim for dim in dims if dim not in long]).transpose(..., *long)
     values = field.values.astype(float)
-    if (places := _places(field, long)) and len(long) == 2:
-        return _curvilinear(values, *places)
-    if places:
-        return _on_globe(values, ["station"], places[0], _east_of_gap(places[1]))
+    if places := _places(field, long):
+        return _placed(values, *places)
     if len(long) == 1:
         order, y = axis_of(field, long[0])
         return _labelled(values[..., order], ["y"], y=("y", *y))
@@ -142,7 +138,10 @@ def _in_one_piece(longitudes: Array) -> Array:
     return unwrapped if in_order else _east_of_gap(longitudes)
 
 
-def _curvilinear(values: Array, lat: Array, lon: Array) -> xr.DataArray:
+def _placed(values: Array, lat: Array, lon: Array) -> xr.DataArray:
+    """Stations, or a curvilinear grid: cells that each have their own latitude and longitude."""
+    if lat.ndim == 1:
+        return _on_globe(values, ["station"], lat, _east_of_gap(lon))
     smooth = np.unwrap(lon, period=360, axis=1)
     smooth += (np.unwrap(smooth[:, 0], period=360) - smooth[:, 0])[:, None]
     if all(np.all(np.abs(np.diff(smooth, axis=axis)) < _WIDEST_CELL) for axis in (0, 1)):
@@ -224,8 +223,6 @@ def label_axis(
     ax: Axes, along: Literal["x", "y"], coordinate: xr.DataArray, limits: Any = None
 ) -> None:
     """Set the limits, title and ticks of an axis. By default it spans the coordinate's cells."""
-    from matplotlib import ticker
-
     from xmfactor.plot.engines import SpacedLocator
 
     across, attrs = along == "x", coordinate.attrs
@@ -235,7 +232,7 @@ def label_axis(
     axis.set_inverted(not across and "positive" in attrs)
     (canvas.label_x if across else canvas.label_y)(ax, attrs.get("long_name", ""))
     ax.tick_params(along, labelsize="small")
-    bins = max(2 if length < 1.2 and across else 3, int(length / (0.55 if across else 0.3)))
+    bins = max(2 + (length >= 1.2), int(length / 0.55)) if across else max(3, int(length / 0.3))
     if has_labels(coordinate):
         labels = coordinate.values
         width = _LETTER * (max(map(len, labels)) + 1)
@@ -248,9 +245,7 @@ def label_axis(
         axis.set_major_formatter(partial(degree_text, attrs["standard_name"]))
     else:
         whole = coordinate.dtype.kind != "f"
-        axis.set_major_locator(
-            ticker.MaxNLocator(bins, steps=[1, 2, 5], integer=whole, min_n_ticks=2 - whole)
-        )
+        ax.locator_params(along, nbins=bins, steps=[1, 2, 5], integer=whole, min_n_ticks=2 - whole)
 
 
 def _tick_label(labels: Array, position: float, _number: object = None) -> str:

@@ -5,17 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from itertools import permutations
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.plot import canvas, grids, maps
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from xmfactor.plot.canvas import Axes, Figure
 
 Target: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
 """Where to draw: one Axes for each panel, or None for a new figure."""

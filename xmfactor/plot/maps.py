@@ -6,10 +6,11 @@ Every ``field`` here has come from ``grids.arrange``. Cartopy is imported only t
 from __future__ import annotations
 
 import re
+from contextlib import closing
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -17,12 +18,7 @@ import xarray as xr
 from xmfactor.errors import InputError, InputTypeError, suggestion
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids
-from xmfactor.plot.canvas import BLUE
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.collections import Collection
-    from matplotlib.colors import Colormap
+from xmfactor.plot.canvas import BLUE, Axes, Colormap
 
 Colours: TypeAlias = "str | Colormap | None"
 """A matplotlib colormap or its name, or None for one that suits the field."""
@@ -112,17 +108,12 @@ def draw_map(
     colours: Colormap,
     limits: tuple[float, float] | None = None,
 ) -> None:
-    """A map and its colour bar, or a profile. By default the scale is centred on zero."""
-    if grids.is_profile(field):
-        _draw_profile(ax, field, label)
+    """A map with its colour bar, by default centred on zero. A profile is a line, or bars."""
+    if not grids.is_profile(field):
+        low, high = limits or centred(field)
+        painted = paint(ax, field, colours, (low, high))
+        colour_bar(ax, painted, label, "min" if np.any(field < low) else "neither")
         return
-    low, high = limits or centred(field)
-    painted = paint(ax, field, colours, (low, high))
-    colour_bar(ax, painted, label, "min" if np.any(field < low) else "neither")
-
-
-def _draw_profile(ax: Axes, field: xr.DataArray, label: str) -> None:
-    """Values along the x axis: a line against numbers, or bars against labels."""
     y = grids.positions(field.y)
     if grids.has_labels(field.y):
         ax.barh(y, field.values, 0.7, color=BLUE)
@@ -141,7 +132,7 @@ def paint(
     colours: Colormap,
     limits: tuple[float, float],
     fill: bool = False,
-) -> Collection:
+) -> Any:
     """Colour the cells or stations, and label the axes. With ``fill`` the panel keeps its size."""
     style = {"vmin": limits[0], "vmax": limits[1], **_transform(ax, field)}
     if "station" in field.dims:
@@ -149,7 +140,7 @@ def paint(
         size = np.clip(0.25 * np.prod(canvas.inches(ax)) * 72**2 / field.size, 1, 40)
         style |= {"edgecolors": "0.35", "linewidths": 0.25 * (size > 6), "plotnonfinite": True}
         place, sizes = (field.x.values, field.y.values), np.where(field.isnull(), size / 6, size)
-        painted: Collection = ax.scatter(*place, sizes, field.values, cmap=colours, **style)
+        painted: Any = ax.scatter(*place, sizes, field.values, cmap=colours, **style)
         painted.set_rasterized(field.size > 2000)
     else:
         mesh = partial(ax.pcolormesh, grids.edges(field.x), grids.edges(field.y), rasterized=True)
@@ -193,9 +184,8 @@ def colour_bar(ax: Axes, painted: Any, label: str, extend: str = "neither") -> N
     inset = ax.inset_axes((0.08, 0, 0.11, 1), transform=inches_by_share)
     height, is_centred = canvas.inches(ax)[1], np.sum(painted.get_clim()) == 0
     locator = ticker.MaxNLocator(4 if height < 1.6 else 6, steps=[1, 2, 5], symmetric=is_centred)
-    # A common factor above the bar would run into the title.
-    digits = ticker.StrMethodFormatter("{x:g}")
-    bar = ax.figure.colorbar(painted, cax=inset, ticks=locator, format=digits, extend=extend)
+    # With the default format, a common factor above the bar would run into the title.
+    bar = ax.figure.colorbar(painted, cax=inset, ticks=locator, format="{x:g}", extend=extend)
     bar.set_label(canvas.plain(label, max(14, int(height * 15))), fontsize="small")
     inset.tick_params(labelsize="small")
 
@@ -282,11 +272,18 @@ def _frame_projection(ax: Any, field: xr.DataArray) -> None:
 
 def _draw_coastlines(ax: Axes, field: xr.DataArray) -> None:
     """From the Natural Earth files that cartopy already has. Nothing is downloaded."""
+    if not find_spec("cartopy"):
+        return
+    from cartopy import config
     from matplotlib.collections import LineCollection
 
     west, east, south, north = grids.extent(field)
-    path = _coastline_file(("110m", "50m") if east - west > 60 else ("50m", "110m"))
-    if path is None:
+    files = (
+        Path(folder, "shapefiles", "natural_earth", "physical", f"ne_{scale}_coastline.shp")
+        for scale in (("110m", "50m") if east - west > 60 else ("50m", "110m"))
+        for folder in filter(None, map(config.get, ("pre_existing_data_dir", "data_dir")))
+    )
+    if (path := next(filter(Path.is_file, files), None)) is None:
         return
     turns = range(int((west + 180) // 360), int((east + 180) // 360) + 1)
     shifted = (line + np.array([360 * turn, 0]) for turn in turns for line in _read_lines(path))
@@ -301,28 +298,10 @@ def _draw_coastlines(ax: Axes, field: xr.DataArray) -> None:
         ax.add_collection(coast, autolim=False)
 
 
-def _coastline_file(scales: tuple[str, ...]) -> Path | None:
-    try:
-        from cartopy import config
-    except ImportError:
-        return None
-    folders = [config.get(key) for key in ("pre_existing_data_dir", "data_dir")]
-    paths = (
-        Path(folder, "shapefiles", "natural_earth", "physical", f"ne_{scale}_coastline.shp")
-        for scale in scales
-        for folder in folders
-        if folder
-    )
-    return next((path for path in paths if path.is_file()), None)
-
-
 @cache
 def _read_lines(path: Path) -> list[Array]:
     from cartopy.io.shapereader import Reader
 
-    reader = Reader(str(path))
-    try:
+    with closing(Reader(str(path))) as reader:
         shapes = list(reader.geometries())
-    finally:
-        reader.close()
     return [np.array(line.coords) for shape in shapes for line in getattr(shape, "geoms", [shape])]

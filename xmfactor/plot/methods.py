@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -17,13 +17,11 @@ from xmfactor.model.source import Source
 from xmfactor.modes.ordering import Order
 from xmfactor.plot import canvas, forecasts, modes, ranks
 from xmfactor.plot import factors as by_factor
+from xmfactor.plot.canvas import Figure
 from xmfactor.plot.factors import Selection
 from xmfactor.plot.layout import Target
 from xmfactor.plot.maps import Colours
 from xmfactor.report.findings import SHOWN
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Layers: TypeAlias = Hashable | Sequence[Hashable]
 
@@ -153,7 +151,6 @@ class JointPlots:
         Returns:
             The Figure that was drawn on.
         """
-        canvas.pyplot()
         part, terciles = self._part(var, layer), bool(terciles)
         options = {"history": history, "anomaly": anomaly, "bounds": bounds, "window": window}
         if region is not None and at is not None:
@@ -206,7 +203,6 @@ class JointPlots:
         Returns:
             The Figure that was drawn on.
         """
-        canvas.pyplot()
         part, region = self._part(var, layer), {} if region is None else region
         count, weights = check_count("members", members, 0), index_weights(part.state, region)
         options = {"history": history, "anomaly": anomaly, "bounds": bounds, "window": window}
@@ -231,6 +227,7 @@ class JointPlots:
         return parts
 
     def _part(self, var: str | None, layer: Hashable) -> Part:
+        canvas.pyplot()  # If matplotlib is missing, say so before a forecast is computed.
         variables = {each.name: each for each in self._fit.joint.variables}
         if var is not None:
             check_choice("var", var, variables)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from math import ceil
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,18 +14,12 @@ from xmfactor.model.joint import Joint, Part
 from xmfactor.modes.frequency import COVERAGE
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
-from xmfactor.plot.canvas import BLUE, ORANGE
+from xmfactor.plot.canvas import BLUE, ORANGE, Axes, Colormap, Figure
 from xmfactor.plot.factors import subject
 from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.timeline import Timeline
 from xmfactor.prepare.layers import layer_of
 from xmfactor.report.findings import TimeUnit, percent
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.collections import Collection
-    from matplotlib.colors import Colormap
-    from matplotlib.figure import Figure
 
 _STAGES = {"0": 0, "1/8": 0.125, "1/4": 0.25, "3/8": 0.375}
 """The parts of a cycle that are mapped. Its second half repeats them with the opposite sign."""
@@ -168,10 +162,8 @@ def _cycle_block(field: xr.DataArray, projection: Any) -> Block:
 
 def _at_stage(pair: xr.DataArray, stage: float) -> xr.DataArray:
     """The map at a part of the cycle, from those at its start and a quarter of a cycle later."""
-    start, quarter = pair.values
-    return pair[0].copy(
-        data=np.cos(2 * np.pi * stage) * start + np.sin(2 * np.pi * stage) * quarter
-    )
+    (start, quarter), angle = pair.values, 2 * np.pi * stage
+    return pair[0].copy(data=np.cos(angle) * start + np.sin(angle) * quarter)
 
 
 def _draw_stages(axes: list[Axes], pair: Patterns, period: float, unit: TimeUnit) -> None:
@@ -186,18 +178,15 @@ def _draw_stages(axes: list[Axes], pair: Patterns, period: float, unit: TimeUnit
 
 def _draw_section(ax: Axes, pair: Patterns, period: float, unit: TimeUnit) -> None:
     """A profile through one whole cycle, with time along the x axis."""
-    from matplotlib.ticker import MaxNLocator
-
     stages, y = np.linspace(0, 1, 97), pair.fields.y
     x = "x", stages * period * unit.per_step, {"long_name": f"time in the cycle [{unit.name}s]"}
     values = np.column_stack([_at_stage(pair.fields, stage) for stage in stages])
-    section, limits = xr.DataArray(values, {"y": y, "x": x}, ("y", "x")), maps.centred(values)
-    painted: Collection
+    section = xr.DataArray(values, {"y": y, "x": x}, ("y", "x"))
     if grids.has_labels(y) or y.size == 1:
-        painted = maps.paint(ax, section, pair.colours, limits, fill=True)
+        painted = maps.paint(ax, section, pair.colours, maps.centred(values), fill=True)
     else:
-        levels = MaxNLocator(20, symmetric=True).tick_values(*limits)
-        painted = ax.contourf(section.x, y, values, levels, cmap=pair.colours)
+        # A whole cycle holds each value with both signs, so the levels are centred on zero.
+        painted = ax.contourf(section.x, y, values, 19, cmap=pair.colours)
         ax.set_facecolor(maps.MASKED)
         grids.label_axis(ax, "x", section.x, section.x.values[[0, -1]])
         grids.label_axis(ax, "y", y, y.values[[0, -1]])

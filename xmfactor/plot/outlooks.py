@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,14 +12,9 @@ from xmfactor.errors import InputError
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
-from xmfactor.plot.canvas import own_name, variables
+from xmfactor.plot.canvas import Axes, Colormap, Figure, own_name, variables
 from xmfactor.plot.layout import Target
 from xmfactor.plot.maps import Colours
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.colors import Colormap
-    from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
 _DOTS_PER_INCH = 14

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,9 @@ from xmfactor.estimate.rank.trail import PathStep
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.plot import canvas, layout, maps
-from xmfactor.plot.canvas import BLUE, GREY, ORANGE
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE, Axes, Figure
 from xmfactor.plot.factors import SIDES, subject
 from xmfactor.plot.layout import WIDTH, Target
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _ROUNDING = 1e-14
 _MOST_ANNOTATED = 10
@@ -74,8 +70,6 @@ def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
 
 
 def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) -> None:
-    from matplotlib import ticker
-
     for (label, values), color, marker in zip(curves.items(), (BLUE, GREY), "os", strict=False):
         number = np.arange(1, len(values) + 1)
         style: dict[str, Any] = {"color": color, "marker": marker, "markersize": 3.5, "lw": 1}
@@ -87,7 +81,7 @@ def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) ->
     bottom.set(ylabel="ratio of the next\nto this one", ylim=(-0.05, 1.05))
     for panel in (top, bottom):
         panel.set(xlim=(0.3, size + 0.7), xlabel="number of the eigenvalue")
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(13, integer=True, min_n_ticks=1))
+        panel.locator_params("x", nbins=13, integer=True, min_n_ticks=1)
         canvas.open_frame(panel)
 
 
@@ -119,8 +113,6 @@ def rank_path(state: FitState, ax: Target) -> Figure:
 
 
 def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
-    from matplotlib.patches import Rectangle
-
     title, label, factor, style = _SCORES[stage]
     shape = max(step.row_rank for step in steps), max(step.col_rank for step in steps)
     skill = np.full(shape, np.nan)
@@ -131,23 +123,19 @@ def _draw_scores(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> N
     mesh = maps.paint(ax, table, maps.colour_map(None, None, diverging), limits, fill=True)
     maps.colour_bar(ax, mesh, label)
     canvas.entitle(ax, title)
-    box = Rectangle((chosen[1] - 0.5, chosen[0] - 0.5), 1, 1, label=f"chosen: {chosen}")
-    box.set(fill=False, edgecolor=ORANGE, linewidth=2.5)
-    ax.add_artist(box)
-    box.set_visible(chosen != (0, 0))
+    # The chosen rank's cell is outlined. A rank of (0, 0) lies outside the table.
+    x, y = np.add(chosen[::-1], 0.5 * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])).T
+    ax.fill(x, y, fill=False, edgecolor=ORANGE, linewidth=2.5, label=f"chosen: {chosen}")
     if max(shape) > _MOST_ANNOTATED + 2:
         return
     ax.set(xticks=table.x, yticks=table.y)
-    for step in steps:
-        value = factor * step.statistic
-        is_dark = np.dot(mesh.to_rgba(np.array([value]))[0, :3], (0.3, 0.59, 0.11)) < 0.5
-        text = ax.text(step.col_rank, step.row_rank, f"{value:{style}}", ha="center", va="center")
+    for (row, col), value in np.ma.ndenumerate(np.ma.masked_invalid(skill)):
+        is_dark = np.dot(mesh.to_rgba(value)[:3], (0.3, 0.59, 0.11)) < 0.5
+        text = ax.text(col + 1, row + 1, f"{value:{style}}", ha="center", va="center")
         text.set(fontsize="x-small", color="white" if is_dark else "black")
 
 
 def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> None:
-    from matplotlib import ticker
-
     title, outcomes = _STAGES.get(stage, (stage, ("rejected", "not rejected")))
     if stage != "scale-free":
         path = np.array([(step.col_rank, step.row_rank) for step in steps])
@@ -162,13 +150,11 @@ def _draw_tests(ax: Axes, stage: str, steps: list[PathStep], chosen: Rank) -> No
     corners = np.array([*last, chosen[::-1]])
     low, high = corners.min(axis=0) - 0.6, corners.max(axis=0) + 0.6
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.locator_params(integer=True, min_n_ticks=1)
     if max(high - low) < _MOST_ANNOTATED:
         title += " (p-values)"
         for point, step in last.items():
             text = "<0.001" if step.p_value < 0.001 else f"{step.p_value:.2g}"
-            label = ax.annotate(text, point, (0, 10), textcoords="offset points", ha="center")
-            label.set_fontsize("x-small")
+            ax.annotate(text, point, (0, 10), textcoords="offset points", ha="center", size=7)
     canvas.open_frame(ax)
     canvas.entitle(ax, title)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,9 @@ import xarray as xr
 from xmfactor.errors import InputError, check_choice, suggestion
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.plot import canvas, grids, layout, maps
-from xmfactor.plot.canvas import BLUE, GREY, ORANGE, own_name
+from xmfactor.plot.canvas import BLUE, GREY, ORANGE, Axes, Figure, own_name
 from xmfactor.plot.layout import Block, Target
 from xmfactor.plot.maps import Colours
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Metric: TypeAlias = Literal[
     "skill", "anomaly_correlation", "rmse", "crps", "rpss", "coverage", "fe_f", "fe_2"

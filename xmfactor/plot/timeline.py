@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
-from xmfactor.plot.canvas import (
-    BLUE,
-    inches,
-    label_x,
-    label_y,
-    open_frame,
-    units_of,
-    with_units,
-    zero_line,
-)
+from xmfactor.plot import canvas
+from xmfactor.plot.canvas import BLUE, Axes, with_units
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.calendars import DAY, Calendar
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FEW_YEARS, _FEW_STEPS = 3, 50
 _MANY_STRETCHES, _SPARSE = 8, 0.8
@@ -50,7 +39,7 @@ class Timeline:
         if time.dtype.kind == "m":
             return cls(time_axis, with_units(name, "days"), "days")
         if time_axis.codec.calendar is None:
-            units = units_of(time.attrs) if state.input_frame.has_time else "steps"
+            units = canvas.units_of(time.attrs) if state.input_frame.has_time else "steps"
             return cls(time_axis, with_units(name, units), "numbers")
         calendar, seconds = time_axis.codec.calendar.name, time_axis.codec.numbers
         if calendar not in _GREGORIAN:
@@ -113,18 +102,18 @@ class Timeline:
             width = 0.8 * np.median(np.diff(middles))
             ax.bar(middles, heights, width, color=BLUE, alpha=0.4, linewidth=0, zorder=3)
             label += "; bars:\N{NO-BREAK SPACE}means"
-        zero_line(ax)
+        canvas.zero_line(ax)
         self.label_axis(ax)
-        label_y(ax, label)
+        canvas.label_y(ax, label)
 
     def label_axis(self, ax: Axes) -> None:
         """Label the x axis, once the series are drawn."""
-        from matplotlib import dates, ticker
+        from matplotlib import dates
 
-        open_frame(ax)
-        label_x(ax, self.label)
+        canvas.open_frame(ax)
+        canvas.label_x(ax, self.label)
         ax.margins(x=0)
-        room, calendar = max(3, int(inches(ax)[0] / 0.6)), self.time_axis.codec.calendar
+        room, calendar = max(3, int(canvas.inches(ax)[0] / 0.6)), self.time_axis.codec.calendar
         if self.kind == "datetime64":
             locator = dates.AutoDateLocator(minticks=3, maxticks=max(room + 1, 8))
             locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
@@ -136,7 +125,7 @@ class Timeline:
             ax.set_xticks([1970 + time / calendar.year for time in marks], list(marks.values()))
         else:
             whole = bool(calendar or np.all(self.times(self.time_axis.step_numbers[:2]) % 1 == 0))
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(room + 1, steps=[1, 2, 5], integer=whole))
+            ax.locator_params("x", nbins=room + 1, steps=[1, 2, 5], integer=whole)
             ax.ticklabel_format(axis="x", useOffset=False)
 
 
