@@ -98,7 +98,7 @@ def test_layers_keep_their_sizes_unless_standardized_or_weighted():
 
 
 @pytest.mark.parametrize(
-    "labels", [None, ["a", "b", "c"], np.float32([0.1, 0.2, 0.3]), np.array([1, 2, 3], "m8[D]")]
+    "labels", [None, np.float32([0.1, 0.2, 0.3]), np.array([1, 2, 3], "m8[D]")]
 )
 def test_layers_of_any_labels_stand_beside_a_plain_variable(labels, tmp_path):
     hgt = layered().drop_vars("level")
@@ -109,7 +109,13 @@ def test_layers_of_any_labels_stand_beside_a_plain_variable(labels, tmp_path):
     np.testing.assert_allclose(joint.joint.shares[-1], 0.5)
     shuffled = data if labels is None else data.isel(level=[2, 0, 1])
     xr.testing.assert_allclose(joint.modes(data=shuffled)["series"], joint.modes()["series"])
-    ahead = joint.forecast(2)
+    assert joint.modes(1)["hgt"].pattern.dz.values.tolist() == [3, 2, 1]
+
+
+def test_a_forecast_keeps_the_layers_coordinates():
+    hgt = layered(48).assign_coords(level=["a", "b", "c"])
+    data = xr.Dataset({"hgt": hgt, "sst": coupled(48).sst}).assign_coords(dz=("level", [3, 2, 1]))
+    ahead = fit(data, ["hgt", "sst"], layer_dim="level").forecast(2)
     assert ahead["hgt"].forecast.dims == data.hgt.dims
     assert ahead["hgt"].dz.values.tolist() == [3, 2, 1]
     assert "level" not in ahead["sst"].coords
@@ -251,13 +257,15 @@ def test_el_nino_goes_with_the_southern_oscillation(real_data):
     assert modes["slp"].pattern.sel(lat=-17.5, lon=212.5) < -0.2  # Tahiti
 
 
-def test_sst_helps_to_forecast_pressure(real_data):
-    data = xr.load_dataset(real_data / "records/pacific_sst_slp.nc").isel(time=slice(-720, None))
-    joint = data.isel(time=slice(480)).mfactor.fit(["ssta", "slp"], seasonal="anomaly")
-    errors = np.zeros(2)
-    for end in range(480, 717, 17):
-        known, truth = data.isel(time=slice(end - 36, end)), data.slp[end : end + 3]
-        together = joint.forecast(3, history=known)["slp"]
-        alone = joint.fits["slp"].forecast(3, history=known.slp)
-        errors += [((each.forecast - truth) ** 2).mean() for each in (together, alone)]
-    assert errors[0] < errors[1]
+def test_the_ocean_helps_to_forecast_the_air(joint):
+    """The air's weather hides the slow series that the ocean shows plainly."""
+    data, errors = coupled(), np.zeros(2)
+    future = coupled(480, seed=1)
+    for end in range(24, 480, 24):
+        known = future.isel(time=slice(end - 24, end))
+        together = joint.forecast(1, history=known)["slp"].forecast
+        alone = joint.fits["slp"].forecast(1, history=known.slp).forecast
+        # The best forecast of the air's mean follows from the ocean's last mean.
+        best = data.slp.mean() - 93 * (known.sst[-1].mean() - data.sst.mean())
+        errors += [(each.mean() - best).item() ** 2 for each in (together, alone)]
+    assert errors[0] < 0.5 * errors[1]

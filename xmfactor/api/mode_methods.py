@@ -20,13 +20,20 @@ from xmfactor.prepare.labels import Frame
 
 
 class ModeMethods(Holder):
+    """The methods of ``FactorFit`` that give maps. ``xmfactor.modes`` does their work."""
+
     @property
     def analysis(self) -> Analysis:
         """Modes and oscillations as plain arrays. Like ``state``, for the package's own layers."""
         return self._cached(Analysis, lambda: Analysis(self.joint))
 
     def patterns(self) -> xr.DataArray:
-        """Each factor's map, in input units per standard deviation of it. NaN where masked."""
+        """Each factor's map: its row loading times its column loading.
+
+        Returns:
+            An array along ``row_factor``, ``col_factor`` and the grid, in the input's units per
+            standard deviation of the factor. NaN where the field is masked.
+        """
         return patterns(self.state)
 
     def modes(

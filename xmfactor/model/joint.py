@@ -1,4 +1,4 @@
-"""What a joint fit holds: the records of its parts, and the steps that they have in common."""
+"""What a joint fit holds: the states of its parts, and the steps that they have in common."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Shorter records need only share half of their own."""
 
 @dataclass(frozen=True)
 class Variable:
-    """One record, or one for each layer. A layer's label is a coordinate of its record."""
+    """A fitted variable: one state, or one for each layer, whose label is a coordinate of it."""
 
     name: str
     states: tuple[FitState, ...]
@@ -30,7 +30,7 @@ class Variable:
     weight: float = 1.0
 
     def position(self, label: Hashable) -> int:
-        """Of the layer with this label."""
+        """The position of the layer with this label."""
         labels = [Part(self, state).layer for state in self.states]
         return layer_position(np.array(labels), label, self.layer_dim)
 
@@ -41,6 +41,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class Part:
+    """A field that was fitted alone: a whole variable, or one of its layers."""
+
     variable: Variable
     state: FitState
 
@@ -114,6 +116,7 @@ class Joint:
 
     @cached_property
     def steps(self) -> list[Array]:
+        """For each part, the positions in its own record of the steps that all have."""
         return self.common([part.state.time_plan.step_numbers for part in self.parts])
 
     @property
@@ -138,7 +141,7 @@ class Joint:
 
     @cached_property
     def scales(self) -> Array:
-        """Factors on the parts, after which each variable's variance is its share of the weight."""
+        """Multipliers of the parts that make each variable's variance its share of the weight."""
         total = sum(each.weight for each in self.variables)
         scales = {each.name: np.sqrt(each.weight / total) / each.size for each in self.variables}
         return np.array([scales[part.variable.name] for part in self.parts])

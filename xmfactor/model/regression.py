@@ -67,7 +67,7 @@ def _complete_sums(terms: Array, anomaly: Array) -> Array:
     """``cell_sums`` without its search for gaps. Masked cells come out as NaN."""
     # The terms of one half of the record are zero throughout most chunks.
     used = terms.any(axis=0)
-    sums = np.zeros((len(used), *anomaly.shape[1:]), anomaly.dtype)
+    sums = np.zeros((terms.shape[1], *anomaly.shape[1:]), anomaly.dtype)
     sums[used] = np.tensordot(terms.T[used].astype(anomaly.dtype), anomaly, 1)
     return sums
 

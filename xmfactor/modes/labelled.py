@@ -7,7 +7,7 @@ steps. A pattern belongs to one part, and is labelled by that part's frame.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,8 +101,8 @@ def mode_field(
 ) -> xr.DataArray:
     """The sum of pattern times series over some modes of a single field. Lazy when large."""
     chosen = np.array(labels) - 1
-    own = modes.series[:, chosen]
-    field = _SumOfModes(analysis.series(modes.weights[:, chosen], factors), analysis.maps(own, 0))
+    series = analysis.series(modes.weights[:, chosen], factors)
+    field = partial(_sum_of_modes, series, analysis.maps(modes.series[:, chosen], 0))
     values = lazy.generate(field, frame.shape, lazy.chunks_of(None, frame.shape))
     name = f"mode{'s' * (len(labels) > 1)} {', '.join(map(str, labels))} of {frame.title}"
     history = f"{analysis.joint.first.history}.mode_field({labels}, by={modes.by!r})"
@@ -110,16 +110,9 @@ def mode_field(
     return frame.field(values, name, history, True).assign_attrs(caveat)
 
 
-@dataclass(frozen=True)
-class _SumOfModes:
-    series: Array
-    """``(member, time, mode)``"""
-    maps: Array
-    """``(mode, row, column)``"""
-
-    def __call__(self, region: Region) -> Array:
-        series = self.series[region.members, region.steps]
-        return np.tensordot(series, self.maps[:, region.rows, region.cols], 1)
+def _sum_of_modes(series: Array, maps: Array, region: Region) -> Array:
+    """``(member, time, mode)`` series times ``(mode, row, column)`` maps, in one region."""
+    return np.tensordot(series[region.members, region.steps], maps[:, region.rows, region.cols], 1)
 
 
 def _caveat(analysis: Analysis, series: Array) -> dict[str, str]:

@@ -224,7 +224,7 @@ def _chunk_sums(
     for band in regions.slices(regions.even(grid[0], _BAND_ELEMENTS // values[:, :, 0].size)):
         rows = slice(region.rows.start + band.start, region.rows.start + band.stop)
         block = _anomalies(values[:, :, band], normal, region.steps, (rows, region.cols))
-        sums[:, :, band] = RegressionSums.of(own, block.reshape(len(own), *block.shape[2:]))
+        sums[:, :, band] = np.array(RegressionSums.of(own, block.reshape(-1, *block.shape[2:])))
         changes[:, band] = _squares(np.diff(block, axis=1)[:, linked[1:]], (0, 1))
         ends[:, :, band] = block[:, 0], block[:, -1]
     return _Sums(sums, changes, ends[0] if linked[0] else None, ends[1])
