@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -68,8 +68,8 @@ class InverseModel:
     annual harmonic, which is shrunk because the faintest EOFs determine it poorly.
 
     Attributes:
-        eofs: ``(eof, cell)``, which take weighted anomalies to the series.
-        patterns: ``(eof, cell)``, which take the series to anomalies in the input's units.
+        patterns: ``(eof, cell)``: the EOFs of the weighted anomalies, in the input's units.
+        gain: Of each cell: from the input's units to weighted anomalies.
         slopes: ``(predictor, eof)``.
         cycle: The year, if the model is seasonal.
         limit: The largest size of a forecast of the series.
@@ -79,21 +79,23 @@ class InverseModel:
         doi:10.3389/fcpxs.2025.1563687, describe the stationary and the seasonal kind.
     """
 
-    eofs: Array
     patterns: Array
+    gain: Array
     slopes: Array
     cycle: Cycle
     limit: float
 
     @classmethod
-    def fit(cls, maps: Pair, series: Array, lags: Lags, cycle: Cycle) -> InverseModel:
-        """From the ``eofs`` and ``patterns``, and their ``(step, eof)`` series."""
+    def fit(
+        cls, patterns: Array, gain: Array, series: Array, lags: Lags, cycle: Cycle
+    ) -> InverseModel:
+        """From the ``patterns`` and their ``(step, eof)`` series."""
         series = series[:, : max(len(lags.pairs(1)[0]) // _STEPS_PER_EOF[cycle.length > 1], 1)]
         count, predictors = series.shape[1], _with_seasons(series, cycle, lags.step_numbers)
         penalty = _SEASONAL_PENALTY * np.mean(series**2) * (np.arange(predictors.shape[1]) >= count)
         slopes = ridge_var(series, lags, penalty, predictors=predictors)
         limit = _REACH * np.abs(series).max(initial=0)
-        return cls(maps[0][:count], maps[1][:count], slopes, cycle, limit)
+        return cls(patterns[:count], gain, slopes, cycle, limit)
 
     def run(self, series: Array, step_numbers: Array, leads: Array) -> Array:
         """From ``(n, eof)`` at n steps to ``(lead, n, eof)``."""
@@ -107,9 +109,10 @@ class InverseModel:
 
     def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
         """As ``Damped.forecast``."""
-        path = np.vstack(self.run(flatten(last) @ self.eofs.T, step_numbers, leads))
-        values = path.astype(last.dtype) @ self.patterns
-        return values.reshape(len(leads), *last.shape[:-1], -1)
+        path = np.vstack(
+            self.run((flatten(last) * self.gain) @ self.patterns.T, step_numbers, leads)
+        )
+        return (path.astype(last.dtype) @ self.patterns).reshape(len(leads), *last.shape)
 
 
 def _with_seasons(series: Array, cycle: Cycle, step_numbers: Array) -> Array:
@@ -143,28 +146,30 @@ def fit_baselines(
     lags, cycle = Lags.of(plan.step_numbers, 1, members), Cycle.of(plan)
     n_eofs *= any(name.endswith("lim") for name in names)
     slopes, series, eofs, components = _read(state, reader, scored, n_eofs, "ar1" in names)
-    maps, baselines = (eofs, eofs * scale.ravel()), {}
+    patterns, gain = (
+        np.multiply(eofs, scale.ravel(), out=eofs),
+        np.nan_to_num(state.climatology.gain),
+    )
+    gain, baselines = gain.astype(scale.dtype).ravel(), {}
     for name in names:
-        # Each model has a small twin that forecasts only the scored series, from ``inputs``.
         model: Damped | InverseModel
-        twin: Damped | InverseModel
         if name.endswith("lim"):
-            model = InverseModel.fit(maps, components, lags, Cycle() if name == "lim" else cycle)
-            seen = scored.pick(model.patterns.reshape(-1, *scale.shape))
-            twin = replace(model, eofs=np.eye(len(seen)), patterns=seen)
-            inputs = components[:, : len(seen)]
+            year = Cycle() if name == "lim" else cycle
+            model = InverseModel.fit(patterns, gain, components, lags, year)
+            inputs, hindcast = components[:, : len(model.patterns)], model.run
+            to_series = scored.pick(model.patterns.reshape(-1, *scale.shape))
         else:
             own = everywhere = np.array(name == "persistence", scale.dtype)
             if name == "ar1":
                 own, everywhere = np.clip(ar1(series, lags, least_squares=True), -1, 1), slopes
-            model, twin = Damped(everywhere, scale), Damped(own, np.ones(1))
-            inputs = np.nan_to_num(series)
+            model, hindcast = Damped(everywhere, scale), Damped(own, np.ones(1)).forecast
+            inputs, to_series = np.nan_to_num(series), None
         outcomes, knows_past = series, name != "climatology" or bool(plan.pairs)
         if not knows_past and "base_level" in state.arrays:
             offsets = [scored.pick(each) for each in base_offsets(state, plan.step_numbers)]
             outcomes = series - np.tile(offsets, (members, 1))
         variances = [
-            _variance(twin, inputs, outcomes, lags, plan, lead, window, knows_past)
+            _variance(hindcast, inputs, to_series, outcomes, lags, plan, lead, window, knows_past)
             for lead in leads.tolist()
         ]
         baselines[name] = Baseline(model, np.sqrt(variances))
@@ -174,8 +179,9 @@ def fit_baselines(
 
 
 def _variance(
-    model: Damped | InverseModel,
+    hindcast: Callable[[Array, Array, Array], Array],
     inputs: Array,
+    to_series: Array | None,
     outcomes: Array,
     lags: Lags,
     plan: TimePlan,
@@ -185,9 +191,9 @@ def _variance(
 ) -> Array:
     """The mean squared error in training of the mean of ``window`` steps that ends at ``lead``.
 
-    ``inputs`` and ``outcomes`` are ``(step, ...)``. A model that ``knows_past`` makes no error at
-    the steps up to the origin. Seasonal differences add up the errors of each period, which are
-    taken as independent.
+    ``hindcast`` forecasts the ``(step, .)`` ``inputs``, which ``to_series`` takes to the series of
+    ``outcomes`` if they differ. A model that ``knows_past`` makes no error at the steps up to the
+    origin. Seasonal differences add up the errors of each period, which are taken as independent.
     """
     variance, (budget, fewest, most) = np.zeros(outcomes.shape[1]), _TRAINING_ORIGINS
     for end in range(lead, 0, -((plan.pairs and plan.period_steps) or lead)):
@@ -197,7 +203,8 @@ def _variance(
         some, errors = spread_out(np.arange(len(later)), count), outcomes
         if len(some):
             later, earlier = later[some], earlier[some]
-            errors = -sum(model.forecast(inputs[earlier], lags.step_numbers[earlier], ahead))
+            errors = -hindcast(inputs[earlier], lags.step_numbers[earlier], ahead).sum(axis=0)
+            errors = errors if to_series is None else errors @ to_series
             for back in range(len(ahead) if knows_past else window):
                 steps = lags.shifted(np.arange(1, len(lags) + 1), back)[later] - 1
                 errors = errors + np.where(steps[:, None] < 0, np.nan, outcomes[steps])
@@ -236,7 +243,7 @@ def _read(
     series, projected = (part.reshape(members * steps, part.shape[2]) for part in join_runs(runs))
     if is_exact:
         eofs = _leading_eofs(projected.astype(float, copy=False), n_eofs)
-        return cell_slopes, series, eofs.astype(preprocessor.dtype), projected @ eofs.T
+        return cell_slopes, series, eofs.astype(preprocessor.dtype, "C"), projected @ eofs.T
     if not n_eofs:
         return cell_slopes, series, sketch, projected
     bands = (sketch[:, at : at + _BAND].astype(float) for at in range(0, sketch.shape[1], _BAND))

@@ -38,7 +38,8 @@ def score_chunks(
         array = array.rechunk({0: -1, 1: max(1, array.chunksize[1] // array.numblocks[0])})
     runs = regions.slices(array.chunks[1])
     shared = scheduling.shared(hindcasts, scheduling.active_client(local))
-    prepared, state, scored = map(scheduling.unique, ("anomalies", "initial", "scores"))
+    names = "anomalies", "initial", "scores", "total"
+    prepared, state, scored, merged = map(scheduling.unique, names)
     tasks: dict[Any, Any] = {(state, 0): (partial(_call, "start", ()), shared.key)}
     on_done = {}
     for n, steps in enumerate(runs):
@@ -50,11 +51,10 @@ def score_chunks(
         for index, group in enumerate(groups):
             score = partial(_call, "score", (group, origins))
             tasks[scored, index, n] = score, shared.key, (state, n), *inputs
+            # A chain holds one running total, where a tree would hold one for each level.
+            tasks[merged, index, n] = add, (merged, index, n - 1) if n else None, (scored, index, n)
         on_done[scored, 0, n] = partial(report, len(origins))
-    roots = [
-        scheduling.merge_tree(tasks, [(scored, index, n) for n in range(len(runs))], add)
-        for index in range(len(groups))
-    ]
+    roots = [(merged, index, len(runs) - 1) for index in range(len(groups))]
     graph = HighLevelGraph.from_collections(scored, tasks, [array, shared])
     return list(scheduling.compute(da.optimize(graph, [*roots, *on_done]), roots, local, on_done))
 

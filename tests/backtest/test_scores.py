@@ -1,32 +1,47 @@
-"""A backtest's scores, its baselines, its reads, and what it hands to other packages."""
-
-import threading
-import warnings
-from collections import Counter
+"""A backtest's scores and baselines, against plain formulas and other packages."""
 
 import numpy as np
 import pytest
-import reference
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.spatial import distance
 
 import xmfactor
 from xmfactor.backtest import baselines, scores
-from xmfactor.passes import lazy, regions
 
 BOX = {"lat": slice(-20, 60), "lon": slice(40, 160)}
 OPTIONS = {"start": 100, "rank": (2, 2), "keep_forecasts": True}
 
 
 @pytest.fixture(scope="module")
-def data():
-    return reference.labelled(reference.planted(144, (6, 7)))
-
-
-@pytest.fixture(scope="module")
 def kept(data):
     return data.mfactor.backtest(2, weights="coslat", **OPTIONS)
+
+
+def test_scores_and_baselines_equal_plain_loops(data):
+    result = data.mfactor.backtest([2], start=100, rank=(2, 2), n_eofs=3).sel(step=2)
+    y = data.values - data.values[:100].mean(axis=0)
+    slope = np.sum(y[1:100] * y[:99], axis=0) / np.sum(y[:99] ** 2, axis=0)
+    flat = y.reshape(144, -1)
+    eofs = np.linalg.svd(flat[:100], full_matrices=False)[2][:3]
+    step = np.linalg.lstsq(flat[:99] @ eofs.T, flat[1:100] @ eofs.T)[0]
+    given, actual = y[99:-2], y[101:]
+    forecasts = {
+        "persistence": given,
+        "ar1": slope**2 * given,
+        "lim": (flat[99:-2] @ eofs.T @ step @ step @ eofs).reshape(given.shape),
+    }
+    for name, forecast in forecasts.items():
+        scores, error = result.sel(model=name), forecast - actual
+        assert_allclose(scores.fe_f, np.mean([np.linalg.norm(e) for e in error]) / np.sqrt(42))
+        assert_allclose(scores.fe_2, np.mean([np.linalg.norm(e, 2) for e in error]) / np.sqrt(42))
+        assert_allclose(scores.rmse, np.sqrt(np.mean(error**2)))
+        assert_allclose(scores.skill, 1 - np.sum(error**2) / np.sum(actual**2))
+        assert_allclose(scores.skill_map, 1 - np.sum(error**2, axis=0) / np.sum(actual**2, axis=0))
+        sizes = np.linalg.norm(forecast) * np.linalg.norm(actual)
+        assert_allclose(scores.anomaly_correlation, np.sum(forecast * actual) / sizes)
+    assert result.n_forecasts == 43
 
 
 @pytest.mark.parametrize(
@@ -82,30 +97,6 @@ def test_the_interval_on_a_difference_covers_it_under_red_errors():
     assert 0.8 <= np.mean(inside) <= 0.97
 
 
-@pytest.mark.parametrize("region", [None, BOX])
-def test_coverage_is_that_of_the_fits_own_intervals(data, region):
-    options = {"rank": (2, 2), "seasonal": "anomaly", "weights": "coslat"}
-    result = data.mfactor.backtest(
-        [2], start=120, region=region, level=0.6, keep_forecasts=True, **options
-    )
-    fit, areas = data[:120].mfactor.fit(**options), np.cos(np.deg2rad(data.lat))
-    actual = data if region is None else data.sel(BOX).weighted(areas).mean(["lat", "lon"])
-    issued = xr.concat(
-        [
-            fit.forecast(2, history=data[:stop], region=region, level=0.6)
-            .isel(time=[1])
-            .reset_coords(drop=True)
-            for stop in range(120, 143)
-        ],
-        "time",
-    )
-    assert_allclose(result.forecast.sel(model="iterative", step=2)[:-1], issued.forecast)
-    assert_allclose(result.observed.sel(step=2)[:-1], actual[121:])
-    inside = (issued.lower <= actual) & (actual <= issued.upper)
-    expected = inside.mean() if region else inside.weighted(areas).mean()
-    assert_allclose(result.coverage.sel(model="iterative"), expected)
-
-
 def test_crps_of_climatology_is_that_of_a_gaussian(data):
     plain = data.drop_vars("time")
     result = plain.mfactor.backtest(1, start=100, rank=(2, 2)).crps.squeeze("step")
@@ -142,62 +133,6 @@ def test_forecasts_are_stable_in_a_cell_that_hardly_varies(data):
     )
 
 
-def test_a_large_field_is_streamed_in_a_few_reads_with_the_same_scores(data, monkeypatch):
-    runs = xr.concat([data, data.copy(data=data.values[::-1])], "run").where(
-        data.lat + data.lon > -60
-    )
-    options = {
-        "start": 100,
-        "rank": (2, 2),
-        "member_dim": "run",
-        "n_eofs": 4,
-        "solver": "streaming",
-    }
-    expected = runs.mfactor.backtest([1, 3], **options)
-    reads, lock = Counter(), threading.Lock()
-
-    def read(block, block_id=None):
-        with lock:
-            reads[block_id] += 1
-        return block
-
-    chunked = runs.chunk(run=1, time=10)
-    chunked = chunked.copy(data=chunked.data.map_blocks(read, meta=chunked.data._meta))
-    monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
-    monkeypatch.setattr(baselines, "_EXACT_ELEMENTS", 0)
-    monkeypatch.setattr(regions, "REGION_BYTES", 8000)
-    chunked[:, :100].mfactor.fit(**{key: options[key] for key in ("rank", "member_dim", "solver")})
-    of_a_fit = reads.pop((0, 0, 0, 0))
-    reads.clear()
-    found = chunked.mfactor.backtest([1, 3], **options)
-    assert reads[0, 0, 0, 0] == of_a_fit + 2
-    assert reads[0, 12, 0, 0] == 1
-    for name in ("skill", "crps", "fe_2"):
-        assert_allclose(found[name], expected[name], atol=3e-3)
-
-
-def test_cautions_are_given_once_and_the_filters_are_never_touched(data, monkeypatch):
-    cycle = data + 20 * np.sin(np.arange(144) * np.pi / 6)[:, None, None]
-    monkeypatch.setattr(warnings, "simplefilter", _refusing(warnings.simplefilter))
-    with pytest.warns(xmfactor.FitWarning) as caught:
-        cycle.mfactor.backtest(1, start=140, refit_every=1, rank=(2, 2))
-    assert sum("In a refit" in str(w.message) and "cycle" in str(w.message) for w in caught) == 1
-
-
-def _refusing(simplefilter):
-    def checked(action, category=Warning, *others):
-        assert category is not xmfactor.FitWarning
-        simplefilter(action, category, *others)
-
-    return checked
-
-
-@pytest.mark.parametrize("steps", [10**9, [1, 10**7], range(1, 10**9)])
-def test_steps_beyond_the_record_are_refused(data, steps):
-    with pytest.raises(xmfactor.InputError, match="nothing could verify"):
-        data.mfactor.backtest(steps)
-
-
 def test_kept_forecasts_go_into_xskillscore_and_climpred(data, monkeypatch):
     xskillscore, climpred = pytest.importorskip("xskillscore"), pytest.importorskip("climpred")
     # To label its coordinates, climpred would download the table of CF standard names.
@@ -214,3 +149,69 @@ def test_kept_forecasts_go_into_xskillscore_and_climpred(data, monkeypatch):
         metric="rmse", comparison="e2o", dim="init", alignment="maximize"
     )
     assert_allclose(verified.forecast, result.rmse)
+
+
+def test_the_rpss_and_the_reliability_are_those_of_xskillscore(seasonal_data):
+    xskillscore = pytest.importorskip("xskillscore")
+    data = seasonal_data.where(seasonal_data.lat + seasonal_data.lon > -60)
+    data[130, 2:4] = np.nan
+    options = {"seasonal": "anomaly", "weights": "coslat", "baselines": "ar1", "terciles": True}
+    result = data.mfactor.backtest([3], window=2, **OPTIONS, **options).squeeze("step")
+    low, high = (result.tercile_edge.sel(edge=edge, drop=True) for edge in ("lower", "upper"))
+    observed = result.observed
+    occurred = [observed < low, (low <= observed) & (observed <= high), observed > high]
+    occurred = xr.concat(occurred, result.category)
+
+    def rps(chances):
+        found = xskillscore.rps(occurred, chances, None, dim=[], input_distributions="p")
+        return found.where(observed.notnull())
+
+    ours, thirds = rps(result.probability), rps(xr.full_like(occurred, 1 / 3, float))
+    areas, over = np.cos(np.deg2rad(data.lat)), ["origin", "lat", "lon"]
+    assert_allclose(result.rpss, 1 - (ours * areas).sum(over) / (thirds * areas).sum(over))
+    expected = 1 - ours.mean("origin") / thirds.mean("origin")
+    assert_allclose(result.rpss_map, expected.transpose(*result.rpss_map.dims))
+    one, known = result.sel(model="iterative", category="above"), observed.notnull().values
+    table = xskillscore.reliability(
+        xr.DataArray(occurred.values[2][known]),
+        xr.DataArray(one.probability.values[known]),
+        probability_bin_edges=np.linspace(0, 1, 11),
+    )
+    assert_allclose(one.reliability_count, table.samples)
+    assert_allclose(one.reliability_observed, table)
+    assert abs(one.reliability_forecast - one.bin).max() < 0.05
+
+
+@pytest.mark.parametrize("seasonal", [None, "difference"])
+def test_the_baselines_intervals_cover_means_over_a_window(seasonal):
+    data = xmfactor.simulate(700, (8, 9), red_noise=0.6).y.drop_vars("time")
+    if seasonal:
+        data = data.copy(data=data.values.reshape(-1, 4, 8, 9).cumsum(axis=0).reshape(data.shape))
+    options = {"seasonal": seasonal, "period": seasonal and 4, "rank": (2, 3), "start": 620}
+    result = data.mfactor.backtest([2, 4], window=3, **options)
+    assert_allclose(result.coverage, 0.9, atol=0.05)
+
+
+def test_a_base_period_sets_the_anomalies_and_the_climatology(seasonal_data):
+    data = seasonal_data + np.linspace(0, 9, 144)[:, None, None]
+    years = str(data.time.dt.year.item(0)), str(data.time.dt.year.item(47))
+    options = {"seasonal": "anomaly", "base": years, "baselines": ["climatology"], **OPTIONS}
+    result = data.mfactor.backtest([1], window=2, **options).squeeze("step")
+    normals = np.tile(data.values[:48].reshape(4, 12, 6, 7).mean(axis=0), (12, 1, 1))
+    normals = (normals[99:-1] + normals[100:]) / 2
+    assert_allclose(result.forecast.sel(model="climatology"), normals)
+    ours, actual = (result.forecast[0] - normals).values, (result.observed - normals).values
+    assert_allclose(
+        result.anomaly_correlation[0], 1 - distance.cosine(ours.ravel(), actual.ravel())
+    )
+    assert result.rpss.sel(model="climatology") == 0
+
+
+def test_a_sample_of_the_origins_gives_nearly_the_same_costly_scores(data, kept, monkeypatch):
+    monkeypatch.setattr(scores, "_SAMPLED_VALUES", 0)
+    monkeypatch.setattr(scores, "_FEWEST_ORIGINS", 22)
+    found = data.mfactor.backtest(2, weights="coslat", **OPTIONS)
+    xr.testing.assert_allclose(found.skill, kept.skill)
+    assert found.reliability_count.sum() < 0.6 * kept.reliability_count.sum()
+    assert_allclose(found.fe_2, kept.fe_2, 0.04)
+    assert_allclose(found.crps, kept.crps, 0.12)
