@@ -89,8 +89,8 @@ def test_a_backtest_makes_the_forecasts_that_the_past_alone_gives(dynamics, seas
 
 def test_the_ocean_improves_the_forecast_of_the_air():
     data = coupled(500)
-    together = data.mfactor.backtest(2, var=BOTH, start=440, baselines="ar1", **QUICK)["slp"]
-    alone = data.slp.mfactor.backtest(2, start=440, baselines="ar1", **QUICK)
+    together = data.mfactor.backtest(1, var=BOTH, start=300, baselines="ar1", **QUICK)["slp"]
+    alone = data.slp.mfactor.backtest(1, start=300, baselines="ar1", **QUICK)
     gain = together.skill - alone.skill
     assert (gain.sel(model="iterative") > 0.02).all()
     np.testing.assert_allclose(gain.sel(model="ar1"), 0, atol=1e-12)
@@ -147,3 +147,18 @@ def test_chunks_change_nothing_and_tasks_can_be_sent_away(data, monkeypatch, win
     )
     found = runs.chunk(run=1, time=12, lat=3).mfactor.backtest([1, 7], **options)
     xr.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("region", [None, BOX])
+def test_daily_chances_with_a_trend_are_those_of_a_fit(data, region):
+    days = np.arange(800)[:, None, None]
+    values = np.tile(data.values, (6, 1, 1))[:800] + 5 * np.sin(days / 58.1) + days / 400
+    daily = data[0].drop_vars("time").expand_dims(time=xr.date_range("2001", periods=800))
+    daily = daily.copy(data=values)
+    options = {"rank": (2, 2), "seasonal": "anomaly", "detrend": True}
+    asked = {"region": region, "window": 2, "terciles": True}
+    result = daily.mfactor.backtest(
+        2, start=798, keep_forecasts=True, baselines=[], **asked, **options
+    )
+    expected = daily[:798].mfactor.fit(**options).forecast(2, **asked).probability
+    assert_allclose(result.probability[0, :, 0], expected, atol=1e-6)

@@ -12,7 +12,8 @@ from xmfactor.api.fitting import fit_field
 from xmfactor.api.joint_forecasts import regions_by_name
 from xmfactor.api.joint_parts import tree
 from xmfactor.backtest.baselines import BASELINES, BaselineName
-from xmfactor.backtest.run import backtest, design_of
+from xmfactor.backtest.design import design_of
+from xmfactor.backtest.run import backtest
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.model.area import Area

@@ -246,13 +246,19 @@ def _read(
         return cell_slopes, series, eofs.astype(preprocessor.dtype, "C"), projected @ eofs.T
     if not n_eofs:
         return cell_slopes, series, sketch, projected
+    eofs, components = _eofs_within(sketch, projected, n_eofs)
+    return cell_slopes, series, eofs, components
+
+
+def _eofs_within(sketch: Array, projected: Array, count: int) -> Pair:
+    """The leading EOFs among the sums of the sketch's maps, and their series."""
     bands = (sketch[:, at : at + _BAND].astype(float) for at in range(0, sketch.shape[1], _BAND))
     gram = spectrum(np.sum([band @ band.T for band in bands], axis=0))
-    count = int(np.sum(gram.values > 1e-10 * gram.values[0]))
-    whitening = gram.vectors[:, :count] / np.sqrt(gram.values[:count])
+    kept = gram.values > 1e-10 * gram.values[0]
+    whitening = gram.vectors[:, kept] / np.sqrt(gram.values[kept])
     projected = projected @ whitening
-    turn = spectrum(projected.T @ projected).vectors[:, :n_eofs]
-    return cell_slopes, series, (whitening @ turn).T.astype(sketch.dtype) @ sketch, projected @ turn
+    turn = spectrum(projected.T @ projected).vectors[:, :count]
+    return (whitening @ turn).T.astype(sketch.dtype) @ sketch, projected @ turn
 
 
 def _first_guess(state: FitState, n_eofs: int) -> Array:

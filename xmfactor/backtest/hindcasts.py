@@ -15,6 +15,7 @@ import numpy as np
 
 from xmfactor.backtest import scores
 from xmfactor.backtest.baselines import Baseline, anomalies_in
+from xmfactor.backtest.design import Design
 from xmfactor.backtest.scores import ScoredSeries, Sums, Target
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.forecast.cell_errors import Spread
@@ -28,6 +29,8 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Region, plain
 from xmfactor.time.cycle import Cycle
 
+Terms = dict[int, float]
+"""The weights of a sum of steps, by step number."""
 _BATCH_ELEMENTS, _BATCH_STEPS = 2**21, 32
 """Budgets: the most values and steps whose gaps are filled, or that are observed, at once."""
 
@@ -76,6 +79,7 @@ class Hindcasts:
     """The tasks of ``passes.hindcasts.score_chunks``, and all that they share.
 
     Attributes:
+        design: The backtest's arguments.
         methods: The fits by name. They have the same climatology.
         baselines: By name. Climatology is always one.
         season_ratios: ``(part of the year, series)``: factors on the baselines' errors.
@@ -84,13 +88,9 @@ class Hindcasts:
         step_numbers: Of the steps that are read.
         origins: The step number of each origin.
         verified: ``(origin, step ahead)``: which forecasts the record can verify.
-        sampled: The positions of the origins at which the costly scores are taken.
-        leads: The steps ahead.
-        window: How many steps each target is the mean of.
-        level: The nominal coverage of the intervals.
-        keep: Whether to return the forecasts too.
     """
 
+    design: Design
     methods: Mapping[str, FittedMethod]
     baselines: Mapping[str, Baseline]
     season_ratios: Array
@@ -99,11 +99,6 @@ class Hindcasts:
     step_numbers: Array
     origins: Array
     verified: Array
-    sampled: Array
-    leads: Array
-    window: int
-    level: float
-    keep: bool
 
     def __post_init__(self) -> None:
         self.state = state = next(iter(self.methods.values())).state
@@ -111,6 +106,8 @@ class Hindcasts:
         filler = state.preprocessor(regressors).filler
         self._preprocessor = Preprocessor(state.climatology, regressors, dtype.type, filler=filler)
         self._cycle, self._weights = Cycle.of(state.time_plan), self.areas.astype(dtype).ravel()
+        self.leads, self.window = self.design.leads, self.design.window
+        self._sampled = self.scored.origins(len(self.origins))
         self._spreads: dict[tuple[str, bool], Callable[..., Spread]] = {}
         self._horizons: dict[bytes, Horizon] = {}
 
@@ -199,7 +196,7 @@ class Hindcasts:
                 self._add(totals[name], name, forecast, spread, outcome)
         return totals
 
-    def _sum(self, maps: Mapping[int, Array], weights: Mapping[int, float]) -> Array:
+    def _sum(self, maps: Mapping[int, Array], weights: Terms) -> Array:
         """``(member, row, column)``: a weighted sum of steps, NaN if one of them is missing."""
         total = np.zeros((self.state.frame.shape[0], *self.scored.scale.shape), self._weights.dtype)
         for number, weight in weights.items():
@@ -214,39 +211,46 @@ class Hindcasts:
         targets: dict[tuple[int, ...], Target],
     ) -> Outcome:
         """From maps by step number. ``targets`` keeps what later origins can use again."""
-        plan, origin, scale = self.state.time_plan, int(self.origins[index]), self.scored.scale
-        places = np.flatnonzero(self.verified[index])
-        # Except for seasonal differences, the weights of the steps are the same at every origin.
-        if plan.pairs or (horizon := self._horizons.get(places.tobytes())) is None:
-            horizon = Horizon.of(plan, origin, origin + self.leads[places], self.window)
-            self._horizons[places.tobytes()] = horizon
-        windows = (horizon.windows + origin - horizon.origin).tolist()
-        terms = [dict.fromkeys(steps, 1 / self.window) for steps in windows]
-        if plan.pairs:
-            numbers, rows = (
-                horizon.step_numbers.tolist(),
-                horizon.combine(np.eye(len(horizon.step_numbers))),
-            )
-            terms = [
-                {n: w for n, w in zip(numbers, row.tolist(), strict=True) if w} for row in rows
-            ]
-        for key in [key for key in targets if key[-1] <= origin or plan.pairs]:
-            del targets[key]
+        origin, places = int(self.origins[index]), np.flatnonzero(self.verified[index])
+        (horizon, terms), scale = self._terms(origin, places), self.scored.scale
+        for key in targets.keys() - {tuple(own) for own in terms}:
+            if key[-1] <= origin or self.state.time_plan.pairs:
+                del targets[key]
         for own in terms:
-            if tuple(own) not in targets:
+            if (key := tuple(own)) not in targets:
                 actual = self._sum(anomalies, own) * scale
                 actual = actual - self._sum(offsets, own) if offsets else actual
-                targets[tuple(own)] = Target(
-                    actual, np.array(list(own)), self.scored, self._weights
-                )
-        given = None
-        if offsets or (len(horizon.known) and not plan.pairs):
-            past = [{n: w for n, w in own.items() if n <= origin} for own in terms]
-            given = np.stack([self._sum(anomalies, own) for own in past]) * scale
-            given -= np.stack([self._sum(offsets, own) for own in terms]) if offsets else 0
-            np.copyto(given, 0, where=np.isnan(given))
-        found = [targets[tuple(own)] for own in terms]
-        return Outcome(origin, places, horizon, found, given, index in self.sampled)
+                targets[key] = Target(actual, np.array(key), self.scored, self._weights)
+        found, given = [targets[tuple(own)] for own in terms], None
+        if offsets or min(terms[0]) <= origin:
+            given = np.stack([self._given(origin, own, anomalies, offsets) for own in terms])
+        return Outcome(origin, places, horizon, found, given, index in self._sampled)
+
+    def _given(
+        self,
+        origin: int,
+        terms: Terms,
+        anomalies: Mapping[int, Array],
+        offsets: Mapping[int, Array],
+    ) -> Array:
+        """The part of one target that is known at the origin. A gap counts as no anomaly."""
+        past = self._sum(anomalies, {step: w for step, w in terms.items() if step <= origin})
+        given = np.nan_to_num(past * self.scored.scale)
+        return given - np.nan_to_num(self._sum(offsets, terms)) if offsets else given
+
+    def _terms(self, origin: int, places: Array) -> tuple[Horizon, list[Terms]]:
+        """The horizon, and the anomalies that each target is a sum of."""
+        plan, targets = self.state.time_plan, origin + self.leads[places]
+        if plan.pairs:
+            horizon = Horizon.of(plan, origin, targets, self.window)
+            steps = horizon.step_numbers.tolist()
+            rows = horizon.combine(np.eye(len(steps))).tolist()
+            return horizon, [{n: w for n, w in zip(steps, row, strict=True) if w} for row in rows]
+        # Without seasonal differences, the weights of the steps are the same at every origin.
+        if (key := places.tobytes()) not in self._horizons:
+            self._horizons[key] = Horizon.of(plan, origin, targets, self.window)
+        windows = (range(end + 1 - self.window, end + 1) for end in targets)
+        return self._horizons[key], [dict.fromkeys(own, 1 / self.window) for own in windows]
 
     def _by_method(
         self, name: str, initial: InitialCondition, outcome: Outcome
@@ -282,7 +286,7 @@ class Hindcasts:
         """Add the scores of one model's forecasts from one origin to its ``totals``."""
         scored, targets, places, sums = self.scored, outcome.targets, outcome.places, {}
         is_index, kept = scored.weights is not None, {}
-        if self.keep:
+        if self.design.keep_forecasts:
             kept["forecast"] = scored.pick(forecast)[..., None] if is_index else forecast.copy()
             if name == "climatology":
                 kept["observed"] = np.stack([np.where(t.known, t.actual, np.nan) for t in targets])
@@ -313,19 +317,21 @@ class Hindcasts:
         usual = self.baselines["climatology"].deviation[outcome.places, None] ** 2
         varies = usual > scores.NEGLIGIBLE * usual.max(axis=2, keepdims=True)
         errors = np.where(present, series - expected, 0)
-        sums = scores.interval_sums(errors, spread, self.level, areas, varies)
+        sums = scores.interval_sums(errors, spread, self.design.level, areas, varies)
         if self.state.time_plan.pairs:
             return sums
         edges = np.stack([target.edges(self.state) for target in outcome.targets], axis=1)
         chances = np.full((3, *expected.shape), 1 / 3)
         if name != "climatology":
             chances = distribution.terciles(expected, *spread, edges)
-        if self.keep and scored.is_complete:
+        if self.design.keep_forecasts and scored.is_complete:
             kept |= {"probability": scored.on_grid(chances), "tercile_edge": scored.on_grid(edges)}
-        occurred = tercile_outcome(series, edges)
-        return sums | scores.tercile_sums(
-            chances, occurred, areas * (varies & (edges[1] > edges[0]))
-        )
+        areas = areas * (varies & (edges[1] > edges[0]))
+        sums |= scores.tercile_sums(chances, tercile_outcome(series, edges), areas)
+        by_series = sums.pop("rps_by_series")
+        if scored.is_complete and scored.weights is None:
+            sums["rps_by_cell"] = np.nan_to_num(scored.on_grid(by_series))
+        return sums
 
 
 def _batches(maps: Array) -> list[slice]:

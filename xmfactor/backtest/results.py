@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmfactor.backtest.baselines import BaselineName
+from xmfactor.backtest.design import Design
 from xmfactor.backtest.scores import (
     N_BINS,
     NEGLIGIBLE,
@@ -18,8 +18,6 @@ from xmfactor.backtest.scores import (
     ratio,
     skill_differences,
 )
-from xmfactor.estimate.options import Method
-from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.horizon import Horizon
 from xmfactor.model.area import Area, describe, membership
 from xmfactor.model.base_period import CATEGORIES, normal
@@ -30,8 +28,6 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes.memory import require_memory
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
-from xmfactor.time.axis import TimeAxis
-from xmfactor.time.spans import BasePeriod
 
 _SKILL = "1 - MSE over the MSE of climatology"
 _MEANINGS = {
@@ -72,34 +68,6 @@ _SOURCES = 64
 _STEP_UNITS = {"annual": "years", "quarterly": "seasons", "monthly": "months"}
 _STEP_UNITS |= {"weekly": "weeks", "daily": "days", "hourly": "hours"}
 """The units of the steps ahead, in climpred's words."""
-
-
-@dataclass(frozen=True)
-class Design:
-    """The checked arguments of ``backtest``. ``origins`` are positions on the time axis."""
-
-    time_axis: TimeAxis
-    leads: Array
-    origins: Array
-    refit_every: int | None
-    methods: list[Method]
-    baselines: list[BaselineName]
-    dynamics: Kind
-    n_eofs: int
-    window: int
-    level: float
-    base: BasePeriod
-    terciles: bool
-    keep_forecasts: bool
-
-    @property
-    def all_baselines(self) -> list[BaselineName]:
-        """Climatology comes first even if it is not shown, as skill is measured against it."""
-        return list(dict.fromkeys(["climatology", *self.baselines]))
-
-    @property
-    def models(self) -> list[str]:
-        return [*self.all_baselines, *self.methods]
 
 
 class Results:
@@ -147,27 +115,27 @@ class Results:
         design = self.design
         self._ranks[:, origins - design.origins[0]] = [[state.rank] for state in states]
         starts, normals = design.time_axis.step_numbers[design.origins], {}
-        for name, sums in (item for group in groups for item in group.items()):
+        for name, sums in ChainMap(*groups).items():
             model = design.models.index(name)
             for origin, places, squares in sums.pop("by_origin", []):
                 self._squares[model, places, np.searchsorted(starts, origin)] = squares
             for origin, places, kept in sums.pop("kept", []):
                 if origin not in normals:
                     normals[origin] = self._normal(origin, places, states[0], scored, source)
-                for key, values in kept.items():
-                    array = self._kept[key][model if "model" in _KEPT_ALONG[key] else ...]
-                    values = values if key == "probability" else values + normals[origin]
-                    array[..., np.searchsorted(starts, origin), :, :, :, :][
-                        ..., places, :, :, :
-                    ] = values
-            by_series = sums.pop("rps_by_series", None)
-            if by_series is not None and design.terciles and self.region is None:
-                sums["rps_by_cell"] = np.nan_to_num(scored.on_grid(by_series))
+                self._keep(
+                    model, int(np.searchsorted(starts, origin)), places, kept, normals[origin]
+                )
             for key in list(sums):
                 values = sums.pop(key)
                 if key not in self._sums:
                     self._sums[key] = np.zeros((len(design.models), *values.shape), values.dtype)
                 self._sums[key][model] += values
+
+    def _keep(self, model: int, origin: int, places: Array, kept: Sums, level: Array) -> None:
+        for name, values in kept.items():
+            array = self._kept[name][model if "model" in _KEPT_ALONG[name] else ...]
+            own = array[..., origin, :, :, :, :]
+            own[..., places, :, :, :] = values if name == "probability" else values + level
 
     def _normal(
         self, origin: int, places: Array, state: FitState, scored: ScoredSeries, source: Source
@@ -178,10 +146,9 @@ class Results:
         level = horizon.combine(normal(state, horizon.step_numbers))[:, None]
         if plan.pairs:
             found = locate(horizon.known, source.step_numbers)
-            values = np.asarray(source.field.values[:, found], float).swapaxes(0, 1)
-            level = level + horizon.combine_known(
-                np.where(found[:, None, None, None] < 0, np.nan, values)
-            )
+            values = np.array(source.field.values[:, found], float).swapaxes(0, 1)
+            values[found < 0] = np.nan
+            level = level + horizon.combine_known(values)
         elif len(horizon.known):
             level = level + horizon.combine_known(normal(state, horizon.known))[:, None]
         return level if self.region is None else scored.mean(level, ~np.isnan(level))[..., None]
@@ -260,8 +227,8 @@ class Results:
         for end, values in zip(("", "_lower", "_upper"), differences, strict=True):
             tables[f"skill_difference{end}"] = values, "model versus step"
         tables["n_forecasts"] = sums["fields"][0].astype(int), "step"
-        for side, word in enumerate(("row", "col")):
-            tables[f"{word}_rank"] = self._ranks[..., side], "method origin"
+        tables["row_rank"] = self._ranks[..., 0], "method origin"
+        tables["col_rank"] = self._ranks[..., 1], "method origin"
         for name, values in self._kept.items():
             roles = f"{_KEPT_ALONG[name]} origin step member{grid}"
             tables[name] = values if grid else values[..., 0, 0], roles

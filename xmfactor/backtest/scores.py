@@ -145,14 +145,15 @@ class Target:
     def edges(self, state: FitState) -> Array:
         """``(2, 1, series)``: the terciles of the base period, less its normal."""
         if self._edges is None:
-            weights, windows = self._scored.weights, self._steps[None]
-            cells = np.divmod(self._scored.cells, self._scored.scale.shape[1])
+            scored, windows = self._scored, self._steps[None]
+            # The cells are listed as a grid of one column.
+            cells = np.divmod(scored.cells[:, None], scored.scale.shape[1])
             centre = normal(state, self._steps, cells).mean(axis=0)
-            if weights is None:
-                self._edges = tercile_edges(state, windows, cells) - centre
+            if scored.weights is None:
+                self._edges = (tercile_edges(state, windows, cells) - centre)[..., 0]
             else:
-                self._edges = index_tercile_edges(state, windows, weights)[..., None]
-                self._edges = self._edges - centre @ weights[cells]
+                edges = index_tercile_edges(state, windows, scored.weights)[..., None]
+                self._edges = edges - np.sum(centre * scored.weights[cells])
         return self._edges
 
 
@@ -223,7 +224,7 @@ def interval_sums(errors: Array, spread: Spread, level: float, areas: Array, var
 
 
 def tercile_sums(chances: Array, outcome: Array, areas: Array) -> Sums:
-    """Each series' ranked probability score, and the table of a reliability diagram.
+    """The ranked probability score, and the table of a reliability diagram.
 
     Args:
         chances: ``(category, target, member, series)``.

@@ -33,7 +33,7 @@ def score_chunks(
     Returns:
         The merged scores of each group.
     """
-    local, array = isinstance(values, np.ndarray), Reader(values)._chunked("cells", True)[0]
+    local, array = isinstance(values, np.ndarray), Reader(values).whole_steps()
     if array.numblocks[0] > 1:
         array = array.rechunk({0: -1, 1: max(1, array.chunksize[1] // array.numblocks[0])})
     runs = regions.slices(array.chunks[1])
