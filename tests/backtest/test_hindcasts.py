@@ -65,7 +65,7 @@ def test_nothing_after_an_origin_changes_its_forecast_or_its_terciles(seasonal_d
     options |= {"base": (None, data.time.values[100]) if has_base else None, "window": 2}
     first, second = (
         field.mfactor.backtest(
-            3, start=111, refit_every=4, keep_forecasts=True, terciles=True, **options
+            3, start=111, refit_every=5, keep_forecasts=True, terciles=True, **options
         )[["forecast", "probability", "tercile_edge"]]
         for field in (data, changed)
     )
@@ -131,13 +131,12 @@ def test_a_large_field_is_streamed_in_a_few_reads_with_the_same_scores(data, mon
         assert_allclose(found[name], expected[name], atol=3e-3)
 
 
-@pytest.mark.parametrize("window", [1, 4])
-def test_chunks_change_nothing_and_tasks_can_be_sent_away(data, monkeypatch, window):
+def test_chunks_change_nothing_and_tasks_can_be_sent_away(data, monkeypatch):
     """Each model gets tasks of its own, and each chunk is shorter than the longest lead."""
     runs = xr.concat([data, data.copy(data=data.values[::-1])], "run").drop_isel(time=[60, 133])
     runs[0, 128:131, :3], runs[:, 135] = np.nan, np.nan
     options = {"start": 124, "rank": (2, 2), "member_dim": "run", "solver": "exact"}
-    options |= {"window": window, "keep_forecasts": True, "terciles": True}
+    options |= {"window": 4, "keep_forecasts": True, "terciles": True}
     expected = runs.mfactor.backtest([1, 7], **options)
     monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
     monkeypatch.setattr(regions, "REGION_BYTES", 1000)

@@ -31,9 +31,9 @@ from xmfactor.time.spans import BasePeriod, base_steps, within
 
 @dataclass(frozen=True)
 class Design:
-    """The checked arguments of ``backtest``. ``origins`` are positions on the time axis."""
+    """The checked arguments of ``backtest``. ``origins`` are positions in ``step_numbers``."""
 
-    time_axis: TimeAxis
+    step_numbers: Array
     leads: Array
     origins: Array
     refit_every: int | None
@@ -86,7 +86,7 @@ def design_of(stacks: Sequence[Stack], given: Mapping[str, Any]) -> Design:
             "terciles. Give an earlier base period, or a later start."
         )
     return Design(
-        time_axis,
+        time_axis.step_numbers,
         leads,
         np.arange(first, frame.shape[1] - 1),
         None if every is None else check_count("refit_every", every),

@@ -28,6 +28,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes.memory import require_memory
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
+from xmfactor.time.axis import TimeAxis
 
 _SKILL = "1 - MSE over the MSE of climatology"
 _MEANINGS = {
@@ -114,7 +115,7 @@ class Results:
         """Take in the sums of each group of models, for one refit's ``origins``."""
         design = self.design
         self._ranks[:, origins - design.origins[0]] = [[state.rank] for state in states]
-        starts, normals = design.time_axis.step_numbers[design.origins], {}
+        starts, normals = design.step_numbers[design.origins], {}
         for name, sums in ChainMap(*groups).items():
             model = design.models.index(name)
             for origin, places, squares in sums.pop("by_origin", []):
@@ -159,7 +160,7 @@ class Results:
 
     def dataset(self) -> xr.Dataset:
         """The result. It uses up the sums, which can be large."""
-        design, frame, time_axis = self.design, self.frame, self.design.time_axis
+        design, frame, time_axis = self.design, self.frame, TimeAxis.of(self.frame.time)
         shown, unit = (
             [*design.methods, *design.baselines],
             _STEP_UNITS.get(time_axis.frequency or ""),

@@ -138,7 +138,7 @@ def _refit(
     forecaster, factors, fits = JointForecaster(Joint(tuple(variables)), design.dynamics), [], {}
     for index, (part, state) in enumerate(states.items()):
         if forecaster.links_parts:
-            source = Source(part.field, design.time_axis.step_numbers, False)
+            source = Source(part.field, design.step_numbers, False)
             factors.append(_factors(state, source, origins[-1]))
         if in_region[index]:
             forecaster.train(index)
@@ -164,7 +164,7 @@ def _score(
 ) -> None:
     """Add to ``results`` the forecasts of one field from the positions ``origins``."""
     design, state = results.design, next(iter(methods.values())).state
-    leads, window, record = design.leads, design.window, design.time_axis.step_numbers
+    leads, window, record = design.leads, design.window, design.step_numbers
     starts, source = record[origins], Source(field, record, False)
     field, numbers = modelled_series(
         state, source.at(np.flatnonzero(record <= starts[-1] + leads[-1]))
