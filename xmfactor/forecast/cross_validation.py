@@ -58,7 +58,7 @@ class HeldOut(NamedTuple):
 class SampledCells(NamedTuple):
     """The series that a fit keeps of a few cells, each as ``(step, cell)``."""
 
-    cells: tuple[Array, ...]
+    cells: tuple[Array, Array]
     """Their rows and columns."""
     anomalies: Array
     """NaN in gaps."""

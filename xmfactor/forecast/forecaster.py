@@ -71,7 +71,7 @@ class Forecast:
         weights = self.weights.astype(maps.dtype)
         values += (weights[:, :-1] @ maps.reshape(*maps.shape[:2], -1)).reshape(values.shape)
         slopes = arrays["anomaly_persistence"][cells].astype(maps.dtype)
-        for step in np.flatnonzero(weights[:, -1]):
+        for step in np.flatnonzero(weights[:, -1]).tolist():
             values[:, step] += weights[step, -1] * decay(slopes, self.leads[step]) * maps[:, 0]
         # A wet season's anomaly passes into the dry season in units of each one's standard
         # deviation. None is enlarged, as a dry season's anomalies are too small to say much.

@@ -64,7 +64,7 @@ class Horizon:
         one a period earlier, an earlier period stands in. By default it lacks none.
         """
         windows = targets[:, None] + np.arange(1 - window, 1)
-        complete = np.ones(len(targets), bool)
+        complete: Any = np.ones(len(targets), bool)
         if window > 1:
             complete = time_plan.in_season(windows.ravel()).reshape(windows.shape).all(axis=1)
             windows[~complete] = targets[~complete, None]

@@ -60,7 +60,7 @@ def issue(
             _check_anomaly(anomaly, part.state)
             limits.append(_check_bounds(bounds[index]))
             origins.append(
-                Origin.of(part.state, window, training[index], history and history[index])
+                Origin.of(part.state, window, training[index], history[index] if history else None)
             )
     last = max(own.step_number + offset for own, offset in zip(origins, joint.offsets, strict=True))
     factors = [(own.initial.step_numbers, own.initial.factors) for own in origins]
@@ -161,14 +161,14 @@ def _observed(origin: Origin, horizon: Horizon) -> Array:
 
 def _current_members(origin: Origin) -> Array:
     """Which members hold data at the last step that any does. The others cannot be forecast."""
-    current = ~np.isnan(origin.initial.factors[:, -1]).any(axis=(1, 2))
+    current = np.asarray(~np.isnan(origin.initial.factors[:, -1]).any(axis=(1, 2)))
     if current.all() or not current.any():
         return np.ones(len(current), bool)
     warn(
         f"{np.sum(~current)} of the {len(current)} members have no data at the last step, so their "
         "forecasts are NaN. To forecast such a member from its own end, pass it alone as history=."
     )
-    return np.asarray(current)
+    return current
 
 
 def _warn_of_lone_parts(forecaster: JointForecaster, results: Sequence[Result]) -> None:

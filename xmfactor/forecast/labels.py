@@ -55,7 +55,7 @@ class ForecastLabels:
             region: The region of an area mean, in words.
         """
         frame, attrs = self._frame, {"dynamics": self.dynamics, "level": level, **self._marks}
-        roles, order, subject = Dims._fields, frame.order, self._subject
+        roles, order, subject = list(Dims._fields), frame.order, self._subject
         if region is not None:
             roles, order, subject = roles[:2], (), f"{subject}, area mean over {region}"
             attrs["region"] = region
@@ -63,7 +63,7 @@ class ForecastLabels:
             attrs["anomaly"] = 1
 
         def labelled(values: Values, text: str) -> xr.DataArray:
-            array = frame.label(values, roles, None, self._attrs(f"{text} of {subject}"))
+            array = frame.label(values, tuple(roles), None, self._attrs(f"{text} of {subject}"))
             return array.transpose(*order, ...)
 
         interval = f"bound of the {100 * level:.10g}% interval"

@@ -134,7 +134,8 @@ def index_tercile_edges(state: FitState, windows: Array, weights: Array) -> Arra
 
     The fit's sample of whole fields says how the cells vary together.
     """
-    arrays, cells = state.arrays, np.nonzero(weights)
+    arrays = state.arrays
+    cells: Any = np.nonzero(weights)
     sizes, trend = (part * weights[cells] for part in _deviations(state, cells))
     steps = state.time_plan.step_numbers
     parts = Cycle.of(state.time_plan).part(steps[arrays["bank_position"] % len(steps)])

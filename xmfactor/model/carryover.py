@@ -43,7 +43,7 @@ def compare(
     """
     step_numbers, cycle = time_plan.step_numbers, Cycle.of(time_plan)
     observed = preprocessor.observed
-    known = ~np.isnan(factors).any(axis=(2, 3))
+    known = np.asarray(~np.isnan(factors).any(axis=(2, 3)))
     shown = spread_out(np.flatnonzero(known), _count(observed.size, *_STEPS_FOR_MOMENTS))
     parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
@@ -83,7 +83,7 @@ def _sampled_steps(time_plan: TimePlan, known: Array, n_cells: int) -> Array:
     return np.sort(np.flatnonzero(known)[np.argsort(priority)[: _count(n_cells, *_SAMPLED_FIELDS)]])
 
 
-def _last_steps(has_data: Array, values_each: int) -> Array:
+def _last_steps(has_data: Array | np.bool_, values_each: int) -> Array:
     return np.flatnonzero(has_data)[-_count(values_each, *_LAST_STEPS) :]
 
 

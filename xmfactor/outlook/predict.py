@@ -166,7 +166,7 @@ def _shared(values: Array, years: Array, mode_years: Array) -> tuple[Array, Arra
             f"follow the fit's start months from {mode_years[0]} to {mode_years[-1]}. Use longer "
             "records."
         )
-    return known[:, cells].any(axis=1), cells
+    return np.asarray(known[:, cells].any(axis=1)), cells
 
 
 def _in_base(joint: Joint, months: Array, known: Array) -> Array:

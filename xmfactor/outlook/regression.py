@@ -168,7 +168,8 @@ def _regress(predictors: Array, target: Array, new: Array, years: Array) -> tupl
     count, known, filled = len(years), ~np.isnan(target), np.nan_to_num(target)
     held_out = np.zeros((len(_PENALTIES), count, count))
     for train, test in time_folds(Lags.of(years, 1), count // _BLOCK):
-        held_out[:, *np.ix_(test, train)] = _weights(predictors[train], predictors[test])
+        rows, cols = np.ix_(test, train)
+        held_out[:, rows, cols] = _weights(predictors[train], predictors[test])
     misses = np.eye(count) - held_out
     best = np.argmin(np.sum(misses @ (filled @ filled.T) * misses, axis=(1, 2)))
     # Gaps count as the mean, which weakens a cell's slopes by more than the penalty would.
