@@ -12,6 +12,7 @@ from shortcuts import loadings_of, prepared
 
 from xmfactor.estimate.denoise import _may_cost_skill
 from xmfactor.estimate.iteration import Balance, Stop, iterate
+from xmfactor.estimate.rank.automatic import _persistence_p_value
 from xmfactor.estimate.reduced import ReducedField
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.numerics.lags import Lags
@@ -61,6 +62,14 @@ def test_only_a_long_record_can_show_that_a_filter_costs_no_skill(steps, in_doub
     for _ in range(3):
         filtered, plain = arma(rng, (steps, 1, 1), (0.8,)) + rng.normal(0, 0.5, (2, steps, 1, 1))
         assert _may_cost_skill(filtered, plain, Lags.of(np.arange(steps), 2)) == in_doubt
+
+
+@pytest.mark.parametrize("spells", [0, 1.5])
+def test_the_test_of_persistence_keeps_its_level_when_volatility_comes_in_spells(spells):
+    rng, lags = np.random.default_rng(0), Lags.of(np.arange(300), 1)
+    noise = rng.standard_normal((300, 400)) * np.exp(spells * arma(rng, (300, 400), (0.95,)))
+    noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
+    assert 0.02 < np.mean([_persistence_p_value(x, lags) < 0.05 for x in noise.T]) < 0.11
 
 
 def test_the_estimated_bias_of_red_noise_has_the_size_of_the_true_one():

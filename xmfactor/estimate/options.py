@@ -9,7 +9,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, check_level
+from xmfactor.errors import (
+    InputError,
+    InputTypeError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+)
 from xmfactor.numerics.types import Rank
 from xmfactor.numerics.whiteness import TESTS, TestName
 from xmfactor.time.plan import Seasonal
@@ -19,11 +26,6 @@ Method: TypeAlias = Literal["iterative", "one-step", "alpha-pca", "projected-pca
 Solver: TypeAlias = Literal["auto", "exact", "streaming"]
 METHODS: tuple[Method, ...] = ("iterative", "one-step", "alpha-pca", "projected-pca")
 SOLVERS: tuple[Solver, ...] = ("auto", "exact", "streaming")
-
-
-def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def _rank_pair(value: object, shape: tuple[int, ...]) -> Rank:
@@ -145,8 +147,8 @@ class Options:
 
         ``rank`` becomes a pair, a rule, or None for the automatic rule.
         """
-        _check_flag("robust", self.robust)
-        _check_flag("standardize", self.standardize)
+        check_flag("robust", self.robust)
+        check_flag("standardize", self.standardize)
         check_choice("method", self.method, METHODS)
         tol, alpha, noise_rank = self.tol, self.alpha, self.noise_rank
         if tol is not None and not (isinstance(tol, Real) and tol >= 0):

@@ -14,6 +14,7 @@ from xmfactor.estimate.options import ForecastRule
 from xmfactor.estimate.rank.trail import NO_DEPENDENCE, PathStep, RankChoice
 from xmfactor.estimate.reduced import SIZE, HeldOut, ReducedField, winsorized
 from xmfactor.numerics.autoregression import ar1
+from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import NULL, flatten, principal_scores, ratio_rank
 from xmfactor.numerics.types import SIDES, Array, Rank
 from xmfactor.numerics.whiteness import tsay
@@ -130,16 +131,28 @@ def _shows_dependence(reduced: ReducedField) -> bool:
     series, lags, level = flatten(reduced.values), reduced.lags, _LEVEL / 3
     steps = len(series)
     scores = principal_scores(series)[:, : max(1, min(_COMPONENTS, steps // 4))]
-    # Removing the mean lowers an autocorrelation by 1/T, and a trend as well by up to 2/T.
-    first = ar1(winsorized(scores[:, :1])[0], lags, pooled=True) + 1 / steps
-    if special.ndtr(-first * np.sqrt(len(lags.pairs(1)[0]))) < level:
+    if _persistence_p_value(winsorized(scores[:, :1])[0], lags) < level:
         return True
     entries, critical = winsorized(series)[0], -special.ndtri(level / 2 / lags.order)
     for present, past in lags:
         products = np.mean(entries[present] * entries[past], axis=1)
+        # Removing the mean and a trend lowers the autocorrelation by up to 2/T.
         if (abs(products.mean()) - 2 / steps) * len(products) > critical * np.linalg.norm(products):
             return True
     return tsay(scores, lags).p_value < level
+
+
+def _persistence_p_value(series: Array, lags: Lags) -> float:
+    """Test that a series of variance 1 has a positive lag-1 autocorrelation.
+
+    Its variance is 1/T for independent steps. Where the volatility comes in spells it is larger,
+    and the heteroskedasticity-consistent estimate is taken.
+    """
+    (present, past), slope = lags.pairs(1), ar1(series, lags, pooled=True)
+    terms = series[past] * (series[present] - slope * series[past])
+    deviation = np.sqrt(max(len(terms), np.sum(terms**2), 1))
+    # Removing the mean lowers the autocorrelation by 1/T.
+    return float(special.ndtr(-(slope + 1 / len(series)) * len(terms) / deviation))
 
 
 def _rank_above_gap(reduced: ReducedField, least: Rank) -> Rank | None:
