@@ -110,6 +110,15 @@ def one_pattern(rng: Generator, tilted: bool) -> Draw:
     return Draw(common + white(rng, common.shape), common, None)
 
 
+def separate_patterns(rng: Generator, count: int = 4) -> Draw:
+    """Strong bumps of unequal height, each in rows and columns of its own."""
+    y, x = np.indices((30, 40))
+    places = zip(np.linspace(4, 25, count), rng.permutation(np.linspace(4, 35, count)), strict=True)
+    bumps = [np.exp(-((y - row) ** 2 + (x - col) ** 2) / 4.5) for row, col in places]
+    common = np.tensordot(arma(rng, (200, count), (0.7,)) * np.linspace(8, 4, count), bumps, 1)
+    return Draw(common + white(rng, common.shape), common, (count, count))
+
+
 def example1(rng: Generator, steps: int, shape: tuple[int, int], **design: Any) -> Draw:
     truth = xmfactor.simulate(steps, shape, random_state=rng, **design)
     return Draw(truth.y.values, truth.common.values, design.get("rank", (2, 3)))
@@ -149,6 +158,7 @@ TUNING = {
     "lag 2 only, smooth noise, AR 0.2": case(ar=(0, 0.7), noise=partial(blurred, ar=(0.2,))),
     "MA(1) factors": case(ar=(), ma=(0.8,)),
     "wave of 12 steps": case(wave, period=12),
+    "separate patterns": case(separate_patterns),
     "tilted ridge": case(one_pattern, tilted=True),
     "Example 1, 7 x 7": case(example1, steps=300, shape=(7, 7), strength=(0.6, 0.2)),
     "Example 1, 20 x 20": case(example1, steps=300, shape=(20, 20), strength=(0.6, 0.2)),
