@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -17,6 +18,7 @@ from xmfactor.backtest.run import backtest
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.model.area import Area
+from xmfactor.model.schema import REGRESSION
 from xmfactor.model.state import FitState
 from xmfactor.passes.progress import Progress
 from xmfactor.prepare.field import Field, open_field
@@ -148,4 +150,7 @@ class BacktestMethod:
 
 
 def _fit(field: Field, weights: Weights, options: Options) -> FitState:
-    return fit_field(field, weights, options, Progress(False)).state
+    """A fit without the maps that only its modes need, which are large on a fine grid."""
+    state = fit_field(field, weights, options, Progress(False)).state
+    arrays = {name: values for name, values in state.arrays.items() if name not in REGRESSION}
+    return replace(state, arrays=arrays)
