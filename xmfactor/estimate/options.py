@@ -28,14 +28,6 @@ METHODS: tuple[Method, ...] = ("iterative", "one-step", "alpha-pca", "projected-
 SOLVERS: tuple[Solver, ...] = ("auto", "exact", "streaming")
 
 
-def _rank_pair(value: object, shape: tuple[int, ...]) -> Rank:
-    """A given rank as a pair. That of a vector may be given as one number."""
-    if min(shape) > 1 or not isinstance(value, Integral):
-        return check_pair("rank", value)
-    count = check_count("rank", value, 0)
-    return (count, min(count, 1)) if shape[1] == 1 else (min(count, 1), count)
-
-
 def check_pair(name: str, value: object, minimum: int = 0) -> Rank:
     if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
         raise InputTypeError(
@@ -185,7 +177,10 @@ def _rank_rule(
         return _RULES.get(rank, None if robust else WhiteNoiseRule())
     if isinstance(rank, RankRule):
         return rank
-    pair = _rank_pair(rank, shape)
+    if min(shape) == 1 and isinstance(rank, Integral):
+        count = check_count("rank", rank, 0)
+        rank = (count, min(count, 1)) if shape[1] == 1 else (min(count, 1), count)
+    pair = check_pair("rank", rank)
     if pair[0] > shape[0] or pair[1] > shape[1]:
         raise InputError(
             f"rank={pair} is larger than the grid, which has {shape[0]} rows and {shape[1]} "

@@ -39,7 +39,7 @@ def stream(
 
     The first read is the last where its loadings already do, and no factor can be hidden.
     """
-    reads = _Reads(field, ExactMoments(field) if is_exact else None, options)
+    reads = _Reads(field, is_exact, options)
     inner = stop if is_exact else stop._replace(tol=max(stop.tol / 3, reads.rounding))
     view = reads.first()
     if view.is_complete:
@@ -82,16 +82,17 @@ def _outside(view: Cross, loadings: Loadings) -> float:
 class _Reads:
     """Chooses the bases of each read, and makes it."""
 
-    def __init__(self, field: Anomalies, exact: ExactMoments | None, options: Options) -> None:
-        self._field, self._exact, self._options = field, exact, options
+    def __init__(self, field: Anomalies, is_exact: bool, options: Options) -> None:
+        self._field, self._options = field, options
+        self._exact = ExactMoments(field) if is_exact else None
         steps, *lengths = field.shape
-        roomy = exact is not None or 8 * 16 * steps * sum(lengths) < _STRIP_BYTES / 4
+        roomy = is_exact or 8 * 16 * steps * sum(lengths) < _STRIP_BYTES / 4
         self._dtype = field.preprocessor.dtype.type if roomy else np.float32
         self.rounding = 10 * float(np.finfo(self._dtype).eps)
         self._left_out = 0.0
         """The most variance in any direction of the sample that the first read leaves out."""
         given = isinstance(options.rank, tuple) and options.method == "iterative"
-        self.one_may_do = given and exact is None
+        self.one_may_do = given and not is_exact
 
     def _sizes(self, rank: object) -> list[int]:
         """The number of directions on each side: more where that is cheap, and enough for ranks."""

@@ -306,19 +306,15 @@ class Cross(View):
         """The directions of variance within the bases, where every projection is exact."""
         if self.is_complete:
             return self.variance
-        rows, cols = _spectra(moments.both_products(self.centre, self.centre / len(self.lags)))
-        return (
-            _above_rounding(rows, self.bases[0], self.dtype),
-            _above_rounding(cols, self.bases[1], self.dtype),
+        spectra = _spectra(moments.both_products(self.centre, self.centre / len(self.lags)))
+        kept = [values >= np.finfo(self.dtype).eps * values[0] for values, _ in spectra]
+        rows, cols = (
+            Spectrum(w[kept[s]], self.bases[s] @ v[:, kept[s]]) for s, (w, v) in enumerate(spectra)
         )
+        return rows, cols
 
     def exact_filters(self, filters: Pair, loadings: Pair) -> Pair:
         if self.is_complete:
             return filters
         inside = self.bases[1] @ (self.bases[1].T @ filters[1])
         return filters[0], inside @ np.linalg.inv(loadings[1].T @ inside)
-
-
-def _above_rounding(inner: Spectrum, basis: Array, dtype: np.dtype[np.floating]) -> Spectrum:
-    kept = inner.values >= np.finfo(dtype).eps * inner.values[0]
-    return Spectrum(inner.values[kept], basis @ inner.vectors[:, kept])

@@ -74,8 +74,11 @@ def tsay(scores: Array, lags: Lags) -> Whiteness:
     Each of the d^2 m Spearman correlations of the principal scores is centred and scaled to
     variance 1. It assumes independent steps, of any distribution, and that d is below T.
     """
+    from scipy.stats import rankdata  # Slow to import, and most fits do without it.
+
     steps, count = scores.shape
-    ranks = _centred_ranks(scores)
+    # Single precision holds ranks exactly, and halves the time of a large test.
+    ranks = (rankdata(scores, axis=0) - (steps + 1) / 2).astype(np.float32 if count > 64 else float)
     largest = []
     for present, past in lags:
         pairs = len(ranks[past])
@@ -93,24 +96,6 @@ def tsay_p_value(statistic: float, n_correlations: int) -> float:
     root = np.sqrt(2 * np.log(n_correlations))
     centre = root - (np.log(4 * np.pi) + np.log(np.log(n_correlations))) / (2 * root)
     return float(min(1.0, -2 * np.expm1(-np.exp((centre - statistic) * root))))
-
-
-def _centred_ranks(scores: Array) -> Array:
-    """Ranks less their mean. Ties share a rank, or their order would look like a trend."""
-    columns = np.ascontiguousarray(scores.T)
-    order = np.argsort(columns, axis=1)
-    ordered = np.take_along_axis(columns, order, axis=1)
-    steps = len(scores)
-    # Single precision holds ranks exactly, and halves the time of a large test.
-    ranks = np.empty(columns.shape, np.float32 if len(columns) > 64 else float)
-    np.put_along_axis(ranks, order, np.arange(steps) - (steps - 1) / 2, axis=1)
-    for tied in np.flatnonzero(np.any(ordered[:, 1:] == ordered[:, :-1], axis=1)):
-        below, through = (np.searchsorted(ordered[tied], columns[tied], s) for s in _ENDS)
-        ranks[tied] = (below + through - steps) / 2
-    return ranks.T
-
-
-_ENDS: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 
 
 def chang_yao_zhou(centred: Array, lags: Lags, rng: np.random.Generator, draws: int) -> Whiteness:
