@@ -58,7 +58,7 @@ class BacktestMethod:
         layer_dim: str | None = None,
         **options: Any,
     ) -> xr.DataTree: ...
-    def backtest(
+    def backtest(  # type: ignore[misc]
         self,
         steps: int | Sequence[int] = 6,
         *,
@@ -132,16 +132,14 @@ class BacktestMethod:
             variable and layer alone.
         """
         given, dims = dict(locals()), (row_dim, col_dim, time_dim, member_dim)
+        options = Options.among(given)
         if layer_dim is None and not isinstance(var, list | tuple):
             stack = Stack("field", None, [open_field(self._data, var, *dims)], [weights])
-            design, regions = design_of([stack], given), {stack.name: region}
-            return backtest([stack], regions, design, Options.among(given), _fit, progress)[0][0]
+            design = design_of([stack], given)
+            return backtest([stack], {stack.name: region}, design, options, _fit, progress)[0][0]
         stacks = open_stacks(self._data, var, layer_dim, dims, weights)
-        design, regions = (
-            design_of(stacks, given),
-            regions_by_name(region, [s.name for s in stacks]),
-        )
-        results = backtest(stacks, regions, design, Options.among(given), _fit, progress)
+        regions = regions_by_name(region, [stack.name for stack in stacks])
+        results = backtest(stacks, regions, design_of(stacks, given), options, _fit, progress)
         children = {
             stack.name: stacked(layers, stack.layer_dim, [field.frame for field in stack.fields])
             for stack, layers in zip(stacks, results, strict=True)

@@ -55,7 +55,8 @@ def score_chunks(
             tasks[merged, index, n] = add, (merged, index, n - 1) if n else None, (scored, index, n)
         on_done[scored, 0, n] = partial(report, len(origins))
     roots = [(merged, index, len(runs) - 1) for index in range(len(groups))]
-    graph = HighLevelGraph.from_collections(scored, tasks, [array, shared])
+    sources: list[Any] = [array, shared]
+    graph = HighLevelGraph.from_collections(scored, tasks, sources)
     return list(scheduling.compute(da.optimize(graph, [*roots, *on_done]), roots, local, on_done))
 
 
