@@ -109,7 +109,7 @@ class InverseModel:
 
     def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
         """As ``Damped.forecast``."""
-        path = np.vstack(
+        path = np.concatenate(
             self.run((flatten(last) * self.gain) @ self.patterns.T, step_numbers, leads)
         )
         return (path.astype(last.dtype) @ self.patterns).reshape(len(leads), *last.shape)
@@ -128,7 +128,7 @@ class Baseline(NamedTuple):
 
 
 def fit_baselines(
-    names: Sequence[BaselineName],
+    names: Sequence[str],
     state: FitState,
     reader: Reader,
     scored: ScoredSeries,
@@ -153,6 +153,7 @@ def fit_baselines(
     gain, baselines = gain.astype(scale.dtype).ravel(), {}
     for name in names:
         model: Damped | InverseModel
+        hindcast: Callable[[Array, Array, Array], Array]
         if name.endswith("lim"):
             year = Cycle() if name == "lim" else cycle
             model = InverseModel.fit(patterns, gain, components, lags, year)

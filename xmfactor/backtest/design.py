@@ -97,7 +97,7 @@ def design_of(stacks: Sequence[Stack], given: Mapping[str, Any]) -> Design:
         check_window(given["window"]),
         check_level("level", given["level"]),
         base,
-        given["terciles"],
+        bool(given["terciles"]),
         given["keep_forecasts"],
     )
 

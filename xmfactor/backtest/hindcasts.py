@@ -170,7 +170,8 @@ class Hindcasts:
         Those lie in ``own``, and ``initials`` hold all that came before it. ``others`` hold the
         further steps that verify the forecasts.
         """
-        anomalies, offsets = {}, {}
+        anomalies: dict[int, Array] = {}
+        offsets: dict[int, Array] = {}
         for steps in (own, *others):
             anomalies |= dict(
                 zip(steps.numbers.tolist(), steps.anomalies.swapaxes(0, 1), strict=True)

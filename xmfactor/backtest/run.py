@@ -77,7 +77,7 @@ def backtest(
         for origins in np.split(design.origins, range(every, len(design.origins), every)):
             fits = [_refit(parts, origins, replace(options, method=m), fit) for m in design.methods]
             for part in fits[0]:
-                methods = dict(zip(design.methods, (each[part] for each in fits), strict=True))
+                methods = {str(m): own[part] for m, own in zip(design.methods, fits, strict=True)}
                 _score(part.field, methods, origins, part.results, bar)
     # Every refit would repeat a caution, with other figures in it.
     kinds = {re.sub(r"[-\d.]+", "", str(each))[:60]: each for each in reversed(caught)}
@@ -179,7 +179,7 @@ def _score(
     if window > 1:
         verified[verified] = state.time_plan.in_season(windows[verified])
     steps = np.flatnonzero(numbers >= starts[0] + min(2 - window, 0))
-    timing = numbers[steps], starts, verified.all(axis=2)
+    timing = numbers[steps], starts, np.asarray(verified.all(axis=2))
     hindcasts = Hindcasts(design, methods, *baselines, scored, results.areas, *timing)
     # A task holds a map of sums for each of its models and steps ahead.
     size = max(regions.REGION_BYTES // (scored.scale.itemsize * results.areas.size * len(leads)), 1)
