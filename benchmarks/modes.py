@@ -19,8 +19,8 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import xmfactor
-from xmfactor.modes.frequency import find_cycles
 from xmfactor.modes.ordering import mode_weights
+from xmfactor.modes.oscillations import find_cycles
 from xmfactor.numerics.lags import Lags
 
 SHAPE = (12, 16)

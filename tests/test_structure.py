@@ -15,6 +15,8 @@ import xmfactor
 PACKAGE = Path(xmfactor.__file__).parent
 LAYERS = [
     "errors",
+    "memory",
+    "progress",
     "numerics",
     "cells",
     "passes",

@@ -7,8 +7,7 @@ from importlib import metadata
 
 from xmfactor import accessor, datasets, plot
 from xmfactor.api.fit import fit
-from xmfactor.api.joint import JointFit, combine
-from xmfactor.api.loading import load
+from xmfactor.api.joint import JointFit, combine, load
 from xmfactor.api.result import FactorFit
 from xmfactor.errors import (
     ConvergenceWarning,

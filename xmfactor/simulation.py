@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from xmfactor.errors import InputError, check_count
 from xmfactor.estimate.options import check_pair
+from xmfactor.memory import require_memory
 from xmfactor.numerics.linalg import distance
 from xmfactor.numerics.types import Array, Pair, Rank
 from xmfactor.passes import lazy, regions
-from xmfactor.passes.memory import require_memory
 from xmfactor.passes.regions import Region
 
 _BURN_IN = 200

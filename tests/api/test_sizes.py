@@ -6,8 +6,7 @@ import xarray as xr
 from fixtures.fields import clean, unreadable
 
 import xmfactor
-from xmfactor import InputError, TooLargeError
-from xmfactor.passes import memory
+from xmfactor import InputError, TooLargeError, memory
 
 
 @pytest.fixture(autouse=True)

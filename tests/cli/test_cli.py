@@ -20,7 +20,7 @@ from fixtures.fields import assert_same_fit, clean, curvilinear, quick_fit, stam
 
 import xmfactor
 from xmfactor.cli import arguments, commands, main
-from xmfactor.prepare import netcdf3
+from xmfactor.prepare import on_disk
 
 QUICK = "-o fit.nc --rank 2,2 --noise-rank 0,0"
 
@@ -457,10 +457,10 @@ def test_records_that_netcdf3_pads_or_does_not(kind, names):
         file.createDimension("x", 3)
         for name in names:
             file.createVariable(name, "i2", ("time", "x"))[:5] = np.ones((5, 3))
-    netcdf3.check_complete(path)
+    on_disk.check_complete(path)
     path.write_bytes(path.read_bytes()[:-4])
     with pytest.raises(xmfactor.InputError, match="truncated"):
-        netcdf3.check_complete(path)
+        on_disk.check_complete(path)
 
 
 def test_outputs_are_checked_first_and_inputs_are_never_replaced(run, fails):

@@ -7,8 +7,8 @@ from fixtures.reads import keep_nothing
 from scipy.signal import lfilter
 
 import xmfactor
+from xmfactor import memory
 from xmfactor.estimate import solvers
-from xmfactor.passes import memory
 
 DIMS = {"row_dim": "cell", "col_dim": "one"}
 LAND = slice(50, 90)

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from shortcuts import common_components, default_rank
 
 import xmfactor
-from xmfactor.estimate.rank import trail
+from xmfactor.estimate import rank_rules
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.whiteness import Whiteness
 
@@ -181,11 +181,11 @@ def test_the_diagonal_path_with_a_perfect_test(rank, monkeypatch):
     def oracle(_, series, *rest):
         return Whiteness(0.0, float(not np.any(series == 2)), series.shape[1])
 
-    monkeypatch.setattr(trail, "run_test", oracle)
+    monkeypatch.setattr(rank_rules, "run_test", oracle)
     rotated = np.ones((100, 5, 6))
     rotated[:, : rank[0], : rank[1]] = 2
     lags, rule = Lags.of(np.arange(100), 2), xmfactor.WhiteNoiseRule()
-    assert trail.diagonal_path(rotated, lags, rule, 0, "")[0] == rank
+    assert rank_rules.diagonal_path(rotated, lags, rule, 0, "")[0] == rank
 
 
 def test_the_diagnostics_hold_both_of_the_papers_paths():

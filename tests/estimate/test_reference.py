@@ -9,10 +9,10 @@ from fixtures.reads import keep_nothing
 from numpy.testing import assert_allclose
 
 import xmfactor
-from xmfactor.estimate import algorithm, solvers
+from xmfactor.estimate import algorithm, solvers, streaming
 from xmfactor.numerics import moments
 from xmfactor.numerics.lags import Lags
-from xmfactor.passes import exact, regions
+from xmfactor.passes import regions
 
 pytestmark = pytest.mark.filterwarnings("ignore:noise_rank=.* inflates")
 
@@ -43,7 +43,7 @@ def assert_matches(fit, expected, factors=None):
 def out_of_core(monkeypatch):
     """Make a small field count as too large to hold."""
     monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
-    monkeypatch.setattr(exact, "HELD_BYTES", 8000)
+    monkeypatch.setattr(streaming, "HELD_BYTES", 8000)
     monkeypatch.setattr(regions, "REGION_BYTES", 6000)
     keep_nothing(monkeypatch)
 
@@ -108,7 +108,7 @@ def test_without_guards_it_is_the_papers_estimator_even_where_that_fails():
 def test_exact_solver_needs_no_whole_field(steps, shape, rank, noise_rank, monkeypatch):
     y = reference.planted(steps, shape, rank)
     monkeypatch.setattr(regions, "REGION_BYTES", y.nbytes // 2)
-    monkeypatch.setattr(exact, "HELD_BYTES", y.nbytes // 2)
+    monkeypatch.setattr(streaming, "HELD_BYTES", y.nbytes // 2)
     data = reference.labelled(y).chunk(time=steps // 3 + 1, lon=15)
     fit = data.mfactor.fit(rank=rank, noise_rank=noise_rank, solver="exact")
     assert fit.diagnostics.attrs["reads"] > 3

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from shortcuts import loadings_of, prepared
 
+from xmfactor.estimate.automatic_rank import _persistence_p_value
 from xmfactor.estimate.denoise import _may_cost_skill
 from xmfactor.estimate.iteration import Balance, Stop, iterate
-from xmfactor.estimate.rank.automatic import _persistence_p_value
 from xmfactor.estimate.reduced import ReducedField
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.numerics.lags import Lags

@@ -15,11 +15,11 @@ from xmfactor.forecast.forecaster import decay
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model import carryover
-from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
+from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.numerics import distribution
 from xmfactor.numerics.lags import Lags
 from xmfactor.passes import regions
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 
 def test_running_means_skip_gaps_and_keep_members_apart():

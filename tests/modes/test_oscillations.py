@@ -16,7 +16,7 @@ from fixtures.planted import (
 )
 from scipy import ndimage
 
-from xmfactor.modes.frequency import find_cycles
+from xmfactor.modes.oscillations import find_cycles
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import principal_scores
 

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import xmfactor
 from xmfactor.passes import anomalies, regions
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
+from xmfactor.progress import Progress
 
 distributed = pytest.importorskip("distributed")
 

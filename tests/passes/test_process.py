@@ -10,9 +10,8 @@ import psutil
 import pytest
 from fixtures.fields import clean, quick_fit
 
-from xmfactor import FitWarning, TooLargeError
+from xmfactor import FitWarning, TooLargeError, memory, progress
 from xmfactor.errors import collected_warnings, warn
-from xmfactor.passes import memory, progress
 
 THREADED_USE = """
 import multiprocessing, sys, threading, warnings

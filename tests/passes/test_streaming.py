@@ -13,8 +13,8 @@ from fixtures.reads import counted, keep_nothing
 from numpy.testing import assert_allclose
 
 import xmfactor
-from xmfactor import subspace_distance
-from xmfactor.passes import chunking, progress, regions
+from xmfactor import progress, subspace_distance
+from xmfactor.passes import chunking, regions
 from xmfactor.passes.reader import Reader
 
 

@@ -8,8 +8,7 @@ from fixtures.fields import assert_same_fit, clean, curvilinear, quick_fit, stam
 
 import xmfactor
 from xmfactor import FitWarning, InputError
-from xmfactor.time.axis import TimeAxis
-from xmfactor.time.bounds import with_bounds
+from xmfactor.time.axis import TimeAxis, with_bounds
 
 DAY = pd.Timedelta(days=1)
 

@@ -11,12 +11,11 @@ from xmfactor.api.fitting import fit_field, fit_parts
 from xmfactor.api.joint import JointFit
 from xmfactor.api.result import FactorFit
 from xmfactor.estimate.options import Method, NoiseRankOption, Options, RankOption, Solver
-from xmfactor.passes.progress import Progress
 from xmfactor.prepare.field import open_field
 from xmfactor.prepare.layers import Names, open_stacks
 from xmfactor.prepare.weights import Weights
-from xmfactor.time.plan import Seasonal
-from xmfactor.time.spans import BasePeriod
+from xmfactor.progress import Progress
+from xmfactor.time.plan import BasePeriod, Seasonal
 
 
 class FitOptions(TypedDict, total=False):

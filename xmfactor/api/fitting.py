@@ -1,40 +1,56 @@
-"""The steps of a fit, for one field and for each part of a joint fit."""
+"""The steps of a fit and of a backtest, for one field and for each part of a joint fit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xmfactor.api.joint import JointFit
+from xmfactor.api.joint import JointFit, regions_by_name, tree
 from xmfactor.api.result import FactorFit
-from xmfactor.api.sizes import check_field_size, check_option_sizes
+from xmfactor.backtest.design import design_of
+from xmfactor.backtest.run import backtest
 from xmfactor.cells.climatology import mean_level
-from xmfactor.errors import collected_warnings, naming
-from xmfactor.estimate.options import Options
+from xmfactor.errors import InputError, collected_warnings, naming
+from xmfactor.estimate.options import (
+    ForecastRule,
+    Options,
+)
 from xmfactor.estimate.solvers import plan_solver, solve
+from xmfactor.memory import require_memory
 from xmfactor.model.assemble import assemble
 from xmfactor.model.base_period import base_arrays, base_seasons, tally_base
 from xmfactor.model.carryover import ready_to_forecast
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.regression import with_joint_sums
 from xmfactor.model.source import Source
+from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.passes.caching import staged
 from xmfactor.passes.chunking import warn_of_tiny_chunks
 from xmfactor.passes.fingerprints import Fingerprints
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Values
-from xmfactor.prepare.field import Field
+from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.layers import Stack
+from xmfactor.prepare.layers import Stack, open_stacks, stacked
 from xmfactor.prepare.pipeline import covering, prepare
 from xmfactor.prepare.weights import Weights, cell_weights
+from xmfactor.progress import Progress
 from xmfactor.report.cautions import warn_about, warn_once
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
+
+# Each size is below what fits were measured to take, so that none that could finish is refused.
+_BYTES_PER_CELL = 200
+_BYTES_PER_STEP = 100
+_BYTES_PER_SEASON = 16
+_BYTES_PER_PAIR_OF_FACTORS = 24
+_ROUNDING = 1e-15
+_ENDLESS = 10**5
 
 
 def fit_parts(stacks: Sequence[Stack], options: Options, bar: Progress) -> JointFit:
@@ -109,6 +125,31 @@ def fit_field(
     return FactorFit(state, Source(field, step_numbers, has_gaps, fingerprints))
 
 
+def backtest_of(data: Any, given: Mapping[str, Any]) -> xr.Dataset | xr.DataTree:
+    """The accessor's ``backtest``. ``given`` holds its arguments by name."""
+    var, layer_dim, weights, region = (given[n] for n in ("var", "layer_dim", "weights", "region"))
+    dims = given["row_dim"], given["col_dim"], given["time_dim"], given["member_dim"]
+    is_single = layer_dim is None and not isinstance(var, list | tuple)
+    if is_single:
+        stacks = [Stack("field", None, [open_field(data, var, *dims)], [weights])]
+    else:
+        stacks = open_stacks(data, var, layer_dim, dims, weights)
+    design, names = design_of(stacks, given), [stack.name for stack in stacks]
+    regions = {"field": region} if is_single else regions_by_name(region, names)
+    results = backtest(stacks, regions, design, Options.among(given), _refit, given["progress"])
+    if is_single:
+        return results[0][0]
+    children = {
+        stack.name: stacked(layers, stack.layer_dim, [field.frame for field in stack.fields])
+        for stack, layers in zip(stacks, results, strict=True)
+    }
+    return tree(xr.Dataset(attrs={"title": f"Backtest of {', '.join(children)}"}), children)
+
+
+def _refit(field: Field, weights: Weights, options: Options) -> FitState:
+    return fit_field(field, weights, options, Progress(False)).state
+
+
 def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Array | None]:
     """Check all that can be checked before a read.
 
@@ -148,3 +189,37 @@ def _cell_areas(weighting: str | None, areas: Array, frame: Frame) -> dict[str, 
     if weighting == "given":
         return {"cell_area": np.nan_to_num(areas)}
     return {"cell_area": frame.areas} if weighting is None and frame.areas is not None else {}
+
+
+def check_field_size(shape: tuple[int, ...], n_seasons: int = 0) -> None:
+    """A field need not fit in memory, but a few numbers for each cell and each step must."""
+    steps, cells = shape[0] * shape[1], shape[2] * shape[3]
+    require_memory(
+        (_BYTES_PER_CELL + _BYTES_PER_SEASON * n_seasons) * cells,
+        f"A grid of {cells:,} cells",
+        "Select a region, or coarsen the grid.",
+    )
+    require_memory(
+        _BYTES_PER_STEP * steps, f"A record of {steps:,} steps", "Select some, or average in time."
+    )
+
+
+def check_option_sizes(options: Options, n_steps: int) -> None:
+    rank = options.rank
+    if isinstance(rank, tuple):
+        # The loadings' errors, and any forecast, need the covariance of every two factors.
+        require_memory(
+            _BYTES_PER_PAIR_OF_FACTORS * (rank[0] * rank[1]) ** 2,
+            f"With {rank[0] * rank[1]:,} factors, rank={rank}",
+            "Use a smaller rank, or rank='auto'.",
+        )
+    if isinstance(rank, ForecastRule) and rank.folds > max(n_steps, ForecastRule.folds):
+        raise InputError(
+            f"folds={rank.folds} is more than the {n_steps} steps that there are to hold out. "
+            f"Use a few, such as folds={ForecastRule.folds}."
+        )
+    if options.tol is not None and options.tol < _ROUNDING and options.max_iter > _ENDLESS:
+        raise InputError(
+            f"tol={options.tol} is below rounding error, so all of max_iter={options.max_iter} "
+            "iterations would run. Use tol=1e-10."
+        )

@@ -12,36 +12,41 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.joint_forecasts import JointForecasts
-from xmfactor.api.joint_parts import by_variable, check_variables, tree
+from xmfactor.api.base import Fit
 from xmfactor.api.result import FactorFit
-from xmfactor.errors import InputError, InputTypeError, check_choice, check_count
+from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, suggestion
+from xmfactor.forecast.dynamics import Kind
+from xmfactor.forecast.issue import ensembles, forecasts, issue
+from xmfactor.forecast.results import Bounds
+from xmfactor.model.area import Area
 from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint, Variable
-from xmfactor.model.joint_data import JointData, sources_in
 from xmfactor.model.regression import with_joint_sums, without_joint_sums
-from xmfactor.model.source import Source
+from xmfactor.model.source import JointData, Source, sources_in
 from xmfactor.modes import labelled
-from xmfactor.modes.analysis import Analysis
 from xmfactor.modes.ordering import ORDERS, Order
 from xmfactor.numerics.types import Array
 from xmfactor.plot import JointPlots
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.layers import Key, check_name
-from xmfactor.report.html import html_repr
-from xmfactor.report.summary import Summary, summarize
-from xmfactor.storage import saved_joint
-from xmfactor.storage.files import check_target
+from xmfactor.prepare.layers import Key, check_name, stacked
+from xmfactor.storage import saved_fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointFit(JointForecasts):
+class JointFit(Fit):
     """Fits of several variables or layers, with their factors joined. It is immutable.
 
     Make one with ``fit(["u", "v"])``, ``fit(layer_dim="level")``, ``xmfactor.combine`` or
     ``xmfactor.load``. Results are a ``DataTree``: what is shared lies at its root, and each
     variable is a child. Layers stay a dimension of their variable.
     """
+
+    joint: Joint
+    sources: tuple[Source | None, ...]
+
+    @property
+    def _fitted(self) -> Joint:
+        return self.joint
 
     @property
     def fits(self) -> dict[Key, FactorFit]:
@@ -52,11 +57,6 @@ class JointFit(JointForecasts):
     def _fits(self) -> dict[Key, FactorFit]:
         pairs = zip(self.joint.parts, self.sources, strict=True)
         return {p.key: FactorFit(without_joint_sums(p.state), source) for p, source in pairs}
-
-    @cached_property
-    def analysis(self) -> Analysis:
-        """Modes and oscillations as plain arrays, for the package's own layers."""
-        return Analysis(self.joint)
 
     @property
     def plot(self) -> JointPlots:
@@ -97,23 +97,103 @@ class JointFit(JointForecasts):
         root = labelled.oscillations_dataset(analysis, *self._factors_of(data), self.joint.history)
         return self._with_patterns(root, partial(labelled.oscillation_patterns, analysis))
 
-    def summary(self) -> Summary:
-        """What was found, and in which parts, as text."""
-        return summarize(self.joint, self.analysis)
+    def forecast(
+        self,
+        steps: int,
+        *,
+        history: JointData | None = None,
+        dynamics: Kind = "auto",
+        level: float = 0.9,
+        region: Area | Mapping[str, Area] | None = None,
+        anomaly: bool = False,
+        bounds: Bounds | Mapping[str, Bounds] = None,
+        window: int = 1,
+        terciles: bool = False,
+    ) -> xr.DataTree:
+        """Forecast each variable from the past of all of them.
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
-        """Write one NetCDF file, or a Zarr store if ``path`` ends in ``.zarr``.
+        All start after the latest step of any. A variable that runs on beyond the others is
+        forecast from its own past alone, with a warning.
 
-        A failure leaves any existing file as it was. ``xmfactor.load`` reads it back.
+        Args:
+            steps: How many steps ahead.
+            history: Newer raw data: a Dataset with every variable, or a dict of each one's data.
+            dynamics: As in ``FactorFit.forecast``.
+            level: The coverage of the intervals.
+            region: One region for all, or a dict of regions for some of the variables. A layer
+                that has no data in it is NaN.
+            anomaly: As in ``FactorFit.forecast``.
+            bounds: One pair for all, or a dict such as ``{"rain": (0, None)}``.
+            window: As in ``FactorFit.forecast``.
+            terciles: As in ``FactorFit.forecast``.
+
+        Returns:
+            A tree with a child for each variable, which is like a ``FactorFit``'s forecast.
         """
-        check_target(path, overwrite)
-        saved_joint.write(self.joint, path)
+        names = [each.name for each in self.joint.variables]
+        regions = list(map(regions_by_name(region, names).get, names))
+        newer = None if history is None else sources_in(history, self.joint)
+        forecaster, call = self._forecaster(dynamics), f"forecast({steps}"
+        limits = self._each(bounds)
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
+        datasets = self._conforming(forecasts(self.joint, results, regions, level, terciles))
+        return self._tree(datasets, "Forecast", results[0].labels.call)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
+    def ensemble(
+        self,
+        steps: int,
+        members: int = 100,
+        *,
+        history: JointData | None = None,
+        dynamics: Kind = "auto",
+        anomaly: bool = False,
+        bounds: Bounds | Mapping[str, Bounds] = None,
+        window: int = 1,
+        random_state: int | np.random.Generator | None = 0,
+    ) -> xr.DataTree:
+        """Possible futures of all the variables together.
 
-    def _repr_html_(self) -> str:
-        return html_repr(self.joint, self.analysis)
+        Where a sample has an El Niño in SST, it has one in the winds.
+
+        Args:
+            steps: How many steps ahead.
+            members: How many futures.
+            history: As in ``forecast``.
+            dynamics: As in ``forecast``.
+            anomaly: As in ``forecast``.
+            bounds: As in ``forecast``.
+            window: As in ``forecast``.
+            random_state: Seeds the draws.
+
+        Returns:
+            A tree with a child for each variable, whose ``forecast`` runs along ``sample``.
+        """
+        newer = None if history is None else sources_in(history, self.joint)
+        forecaster, call = self._forecaster(dynamics), f"ensemble({steps}, {members}"
+        limits = self._each(bounds)
+        results = issue(forecaster, self.sources, newer, call, steps, window, anomaly, limits)
+        arrays = ensembles(forecaster, results, members, random_state)
+        datasets = [
+            array.to_dataset(name=part.state.frame.own("forecast"))
+            for array, part in zip(arrays, self.joint.parts, strict=True)
+        ]
+        return self._tree(datasets, "Ensemble forecast", results[0].labels.call)
+
+    def _each(self, bounds: Bounds | Mapping[str, Bounds]) -> list[Bounds]:
+        """The bounds of each part."""
+        if not isinstance(bounds, Mapping):
+            return [bounds] * len(self.joint.parts)
+        check_variables("bounds", bounds, [each.name for each in self.joint.variables])
+        return [bounds.get(part.variable.name) for part in self.joint.parts]
+
+    def _tree(self, results: list[xr.Dataset], kind: str, call: str) -> xr.DataTree:
+        history = f"xmfactor: {self.joint.history}.{call}"
+        children, time = by_variable(self.joint, results), self.joint.frame.dims.time
+        root = xr.Dataset(attrs={"title": f"{kind} of {self.joint.title}", "history": history})
+        stamps = [child.coords.variables.get(time) for child in children.values()]
+        if all(each is not None and each.identical(stamps[0]) for each in stamps):
+            root = root.assign_coords({time: stamps[0]})
+        return tree(root, children)
 
     def _factors_of(self, data: JointData | None) -> tuple[Frame, list[Array]]:
         """The common steps and the parts' factors there, of ``data`` or of the fits."""
@@ -218,3 +298,47 @@ def _checked_weights(weights: object, names: list[str]) -> dict[str, float]:
         if not (isinstance(weight, Real) and 0 < float(weight) < np.inf):
             raise InputError(f"The weight of {name!r} must be a number above 0, not {weight!r}.")
     return {name: float(weight) for name, weight in weights.items()}
+
+
+def load(path: str | os.PathLike[str]) -> FactorFit | JointFit:
+    """Read the fit that ``save`` wrote. It does all that needs no training data."""
+    saved = saved_fit.read(path)
+    if isinstance(saved, Joint):
+        return JointFit(saved, (None,) * len(saved.parts))
+    return FactorFit(saved)
+
+
+def regions_by_name(region: Any, names: Sequence[str]) -> Mapping[str, Area | None]:
+    """A dict of regions is told from one region by its values, which are dicts or on a grid."""
+    if not isinstance(region, Mapping) or not any(
+        isinstance(value, Mapping) or name in names for name, value in region.items()
+    ):
+        return dict.fromkeys(names, region)
+    check_variables("region", region, names)
+    return region
+
+
+def check_variables(what: str, given: Mapping[Any, Any], names: Sequence[str]) -> None:
+    for name in given:
+        if name not in names:
+            raise InputError(
+                f"{what} names {name!r}, but the variables are {list(names)}."
+                f"{suggestion(name, names)}"
+            )
+
+
+def by_variable(joint: Joint, results: Sequence[xr.Dataset]) -> dict[str, xr.Dataset]:
+    """One result for each part, as one for each variable."""
+    each = iter(results)
+    return {
+        variable.name: stacked(
+            [next(each) for _ in variable.states],
+            variable.layer_dim,
+            [state.frame for state in variable.states],
+        )
+        for variable in joint.variables
+    }
+
+
+def tree(root: xr.Dataset, children: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    return xr.DataTree(root, {name: xr.DataTree(child) for name, child in children.items()})

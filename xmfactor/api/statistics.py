@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xmfactor.api.sizes import check_field_size
+from xmfactor.api.fitting import check_field_size
 from xmfactor.errors import InputError, check_choice, check_count, check_level
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import flatten, row_spectrum
 from xmfactor.numerics.types import Array
 from xmfactor.numerics.whiteness import TESTS, TestName, capacity, run_test
-from xmfactor.passes import covariance, lazy
+from xmfactor.passes import lazy
 from xmfactor.passes.anomalies import Anomalies, filter_steps
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Values
@@ -41,7 +41,7 @@ def lagged_covariance(field: Field, lag: int) -> xr.DataArray:
     }
     if "units" in frame.attrs:
         attrs["units"] = f"({frame.attrs['units']})^2"
-    values = covariance.lagged_covariance(field.values, present, past)
+    values = lazy.lagged_covariance(field.values, present, past)
     return _on_two_grids(values, frame).rename("lagged_covariance").assign_attrs(attrs)
 
 

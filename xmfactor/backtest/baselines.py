@@ -10,20 +10,18 @@ import numpy as np
 
 from xmfactor.backtest.scores import ScoredSeries, base_offsets
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.sampling import spread_out
 from xmfactor.cells.screening import screen
 from xmfactor.cells.spread import SeasonMoments
-from xmfactor.forecast.components import PrincipalComponents
+from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.forecaster import decay
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1, ridge_var
-from xmfactor.numerics.lags import Lags, as_index
+from xmfactor.numerics.lags import Lags, as_index, spread_out
 from xmfactor.numerics.linalg import flatten, spectrum
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader, join_runs, join_tiles
 from xmfactor.passes.regions import Region
-from xmfactor.time.cycle import Cycle
-from xmfactor.time.plan import TimePlan
+from xmfactor.time.plan import Cycle, TimePlan
 
 BaselineName: TypeAlias = Literal["climatology", "persistence", "ar1", "lim", "seasonal_lim"]
 BASELINES: tuple[BaselineName, ...] = get_args(BaselineName)
@@ -264,7 +262,7 @@ def _eofs_within(sketch: Array, projected: Array, count: int) -> Pair:
 
 def _first_guess(state: FitState, n_eofs: int) -> Array:
     """``(member, step, series)``: the factors' principal components and noise, made orthonormal."""
-    guess = PrincipalComponents.of(state).of_factors(np.nan_to_num(state.arrays["factors"]))
+    guess = ForecastSeries.of(state).of_factors(np.nan_to_num(state.arrays["factors"]))
     members, steps, count = guess.shape
     width = n_eofs and min(n_eofs + _SPARE_DIRECTIONS, members * steps)
     noise = np.random.default_rng(0).standard_normal((members * steps, width))

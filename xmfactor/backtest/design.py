@@ -26,7 +26,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.layers import Stack
 from xmfactor.time.axis import TimeAxis
-from xmfactor.time.spans import BasePeriod, base_steps, within
+from xmfactor.time.plan import BasePeriod, base_steps, within
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Region, plain
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 Terms = dict[int, float]
 """The weights of a sum of steps, by step number."""

@@ -19,13 +19,13 @@ from xmfactor.backtest.scores import (
     skill_differences,
 )
 from xmfactor.forecast.horizon import Horizon
+from xmfactor.memory import require_memory
 from xmfactor.model.area import Area, describe, membership
 from xmfactor.model.base_period import CATEGORIES, normal
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
-from xmfactor.passes.memory import require_memory
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.weights import Weights, cell_weights
 from xmfactor.time.axis import TimeAxis

@@ -35,11 +35,11 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy, regions
 from xmfactor.passes.caching import staged
 from xmfactor.passes.hindcasts import score_chunks
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.layers import Stack
 from xmfactor.prepare.weights import Weights
+from xmfactor.progress import Progress
 
 Fitter = Callable[[Field, Weights, Options], FitState]
 

@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from xmfactor.cells.sampling import spread_indices, spread_out
 from xmfactor.forecast.cell_errors import CellErrors, IndexErrors, Spread
 from xmfactor.forecast.error_model import ErrorModel
 from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
+from xmfactor.numerics.lags import spread_indices, spread_out
 from xmfactor.numerics.types import Array
 
 Sums: TypeAlias = dict[str, Any]

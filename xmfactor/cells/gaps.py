@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmfactor.cells.sampling import spread_out
+from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.linalg import (
     flatten,
     masked_products,

@@ -15,8 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.api.fit import fit as fit_field
-from xmfactor.api.joint import JointFit, combine
-from xmfactor.api.loading import load
+from xmfactor.api.joint import JointFit, combine, load
 from xmfactor.cli import output
 from xmfactor.cli.inputs import (
     Choice,

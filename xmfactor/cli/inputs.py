@@ -16,14 +16,14 @@ from xmfactor.errors import InputError, naming, suggestion
 from xmfactor.numerics.lags import as_index
 from xmfactor.prepare.axes import find_field, find_time, role
 from xmfactor.prepare.coordinates import with_dates
-from xmfactor.prepare.netcdf3 import check_complete
+from xmfactor.prepare.on_disk import check_complete
 from xmfactor.prepare.selection import select, subset
 from xmfactor.prepare.values import in_file_chunks, readable, same_units
 from xmfactor.report.summary import stamp
 from xmfactor.storage.files import is_store, require_zarr
-from xmfactor.time.bounds import with_bounds
+from xmfactor.time.axis import with_bounds
 from xmfactor.time.codec import codec_of, is_dated
-from xmfactor.time.spans import within
+from xmfactor.time.plan import within
 
 Files = dict[Path, xr.Dataset]
 

@@ -15,11 +15,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from xmfactor.estimate import pca
+from xmfactor.estimate.automatic_rank import automatic_rank, forecast_rank
 from xmfactor.estimate.denoise import Denoising, choose_noise_rank, noise_filter
 from xmfactor.estimate.iteration import Balance, Eigenbasis, Stop, iterate
 from xmfactor.estimate.options import ForecastRule, Options, RatioRule, WhiteNoiseRule
-from xmfactor.estimate.rank.automatic import automatic_rank, forecast_rank
-from xmfactor.estimate.rank.trail import RankChoice, ratio_choice, white_noise_rank
+from xmfactor.estimate.rank_rules import RankChoice, ratio_choice, white_noise_rank
 from xmfactor.estimate.reduced import ReducedField, starting_values
 from xmfactor.numerics.linalg import Spectra, leading, positive_signs
 from xmfactor.numerics.types import SIDES, Array, Pair

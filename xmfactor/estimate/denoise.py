@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.estimate.options import Options, check_noise_room
-from xmfactor.estimate.rank.trail import STREAMED_EIGENVALUES
+from xmfactor.estimate.rank_rules import STREAMED_EIGENVALUES
 from xmfactor.estimate.reduced import FOLDS
 from xmfactor.numerics import moments
 from xmfactor.numerics.autoregression import time_folds

@@ -19,8 +19,7 @@ from xmfactor.errors import (
 )
 from xmfactor.numerics.types import Rank
 from xmfactor.numerics.whiteness import TESTS, TestName
-from xmfactor.time.plan import Seasonal
-from xmfactor.time.spans import BasePeriod
+from xmfactor.time.plan import BasePeriod, Seasonal
 
 Method: TypeAlias = Literal["iterative", "one-step", "alpha-pca", "projected-pca"]
 Solver: TypeAlias = Literal["auto", "exact", "streaming"]

@@ -1,21 +1,26 @@
-"""The two contemporaneous methods that the paper compares with.
-
-Both take loadings from covariances at lag zero, and so assume that no noise is as strong as the
-factors.
-
-References:
-    Chen and Fan's alpha-PCA, and Yu, He, Kong and Zhang's projected estimator, as compared in
-    Section 4 of Gao and Tsay (2025), doi:10.1109/TIT.2025.3594536.
-"""
+"""Principal components: two estimators that use no lags, and the leading EOFs of a long vector."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg, sparse
 
+from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.estimate.iteration import SPARE_VECTORS
-from xmfactor.numerics.linalg import Spectra, Spectrum, leading, ratio_rank, row_spectrum, spectrum
+from xmfactor.numerics.linalg import (
+    Spectra,
+    Spectrum,
+    flatten,
+    leading,
+    ratio_rank,
+    row_spectrum,
+    spectrum,
+)
 from xmfactor.numerics.types import SIDES, Array, Rank
 from xmfactor.numerics.views import View
+from xmfactor.passes.anomalies import Anomalies, prepared_slabs
+from xmfactor.passes.reader import join_runs, join_tiles
+from xmfactor.passes.regions import Region
 
 
 def alpha_pca(view: View, mean: Array, alpha: float) -> Spectra:
@@ -56,3 +61,59 @@ def projected_pca_rank(view: View, largest: Rank) -> Rank:
         if rank == before:
             break
     return rank[0], rank[1]
+
+
+_SKETCH_ELEMENTS, _FEWEST_SUMS = 2**21, 1024
+"""Budgets. With m sums, the products between steps err by about 1/sqrt(m) of their size."""
+
+
+def principal_patterns(field: Anomalies, count: int) -> Array:
+    """``(cell, count)``: an orthonormal basis for about the leading EOFs, in two reads.
+
+    The first adds the cells, with random signs, into a few thousand sums, whose principal
+    components are nearly the field's. The second regresses every cell on them. It assumes that
+    a few dozen patterns hold what is wanted.
+
+    References:
+        The sketch is that of Clarkson and Woodruff (2017), doi:10.1145/3019134, and the
+        regression one step of Halko, Martinsson and Tropp (2011), doi:10.1137/090771806.
+    """
+    sketch = _sketch(field)
+    series = np.zeros((*field.valid.shape, count), field.preprocessor.dtype)
+    scores = np.linalg.qr(sketch @ row_spectrum(sketch, count).vectors[:, :count])[0]
+    series[field.valid, : scores.shape[1]] = scores
+    constants, moving = (field.preprocessor, series), field.preprocessor.mask is None
+    patterns = join_tiles(
+        field.reader.read("leading patterns", _regress, *constants, over="time", whole_steps=moving)
+    )
+    return np.asarray(linalg.qr(flatten(patterns).T, overwrite_a=True, mode="economic")[0])
+
+
+def _sketch(field: Anomalies) -> Array:
+    steps, cells = field.shape[0], field.shape[1] * field.shape[2]
+    size = min(max(_SKETCH_ELEMENTS // steps, _FEWEST_SUMS), cells)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), field.shape[1:])
+    constants, moving = (field.preprocessor, signs, size), field.preprocessor.mask is None
+    runs = field.reader.read("sums of cells", _sums, *constants, over="cells", whole_steps=moving)
+    return np.asarray(join_runs(runs)[field.valid])
+
+
+def _sums(
+    values: Array, region: Region, preprocessor: Preprocessor, signs: Array, size: int
+) -> Array:
+    cells = np.arange(signs.size).reshape(signs.shape)[region.cells].ravel()
+    entries = signs[region.cells].ravel(), cells % size, np.arange(len(cells) + 1)
+    adder = sparse.csc_array(entries, (size, len(cells)), preprocessor.dtype)
+    sums = np.empty((*values.shape[:2], size), preprocessor.dtype)
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+        sums[member, local] = (adder @ flatten(anomalies).T).T
+    return sums
+
+
+def _regress(values: Array, region: Region, preprocessor: Preprocessor, series: Array) -> Array:
+    prepared = np.empty(values.shape, preprocessor.dtype)
+    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+        prepared[member, local] = anomalies
+    # Steps that hold no data are NaN under a fixed mask, and their series are zero.
+    np.nan_to_num(prepared, copy=False)
+    return np.tensordot(series[region.members, region.steps], prepared, ((0, 1), (0, 1)))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.estimate.iteration import SPARE_VECTORS, Balance
+from xmfactor.memory import require_memory
 from xmfactor.numerics import moments
 from xmfactor.numerics.autoregression import time_folds
 from xmfactor.numerics.lags import Lags
@@ -27,7 +28,6 @@ from xmfactor.numerics.linalg import (
 )
 from xmfactor.numerics.types import SIDES, Array, Pair, Rank
 from xmfactor.numerics.views import View
-from xmfactor.passes.memory import require_memory
 
 SIZE = 12
 """The number of rows, and of columns. A budget: the work grows with its fifth power."""

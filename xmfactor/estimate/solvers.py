@@ -19,15 +19,14 @@ from xmfactor.estimate.algorithm import Loadings, estimate_loadings, find_filter
 from xmfactor.estimate.denoise import Denoising
 from xmfactor.estimate.iteration import Stop
 from xmfactor.estimate.options import SOLVERS, ForecastRule, Options, Solver
+from xmfactor.estimate.pca import principal_patterns
 from xmfactor.estimate.reduced import SIZE
-from xmfactor.estimate.streaming import stream
+from xmfactor.estimate.streaming import ExactCross, exact_bytes, stream
+from xmfactor.memory import require_memory
 from xmfactor.numerics.linalg import side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import View, Whole
 from xmfactor.passes.anomalies import Anomalies, filter_steps
-from xmfactor.passes.exact import ExactCross, exact_bytes
-from xmfactor.passes.memory import require_memory
-from xmfactor.passes.principal import principal_patterns
 from xmfactor.passes.scheduling import single_threaded_blas
 
 _TINY_ELEMENTS = 2**17

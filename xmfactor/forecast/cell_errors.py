@@ -11,7 +11,7 @@ from xmfactor.cells.climatology import Cells
 from xmfactor.forecast.error_model import ErrorModel, lead_correlations
 from xmfactor.forecast.forecaster import Forecast, decay
 from xmfactor.forecast.horizon import Horizon, weighted_sums
-from xmfactor.model.forecast_arrays import BYTE_UNIT
+from xmfactor.model.schema import BYTE_UNIT
 from xmfactor.numerics import distribution
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array

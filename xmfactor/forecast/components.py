@@ -18,7 +18,7 @@ _MOST_COMPONENTS = 24
 
 
 @dataclass(frozen=True)
-class PrincipalComponents:
+class ForecastSeries:
     """The leading principal components of a fit's factors, or of all those of a joint fit.
 
     Attributes:
@@ -39,7 +39,7 @@ class PrincipalComponents:
     joint: bool = False
 
     @classmethod
-    def of(cls, state: FitState) -> PrincipalComponents:
+    def of(cls, state: FitState) -> ForecastSeries:
         factors, lags = state.known_factors()
         axes = leading_axes(flatten(factors))
         return cls(flatten(factors) @ axes, lags, axes, state.loadings, state.known)

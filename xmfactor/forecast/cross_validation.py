@@ -8,17 +8,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xmfactor.cells.recent import DECAYS, cell_persistence, running_means
-from xmfactor.cells.sampling import spread_out
-from xmfactor.forecast.components import PrincipalComponents
+from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.dynamics import Autoregression
 from xmfactor.forecast.seasonal_var import SeasonalVar
-from xmfactor.model.forecast_arrays import GAP, SHORT_UNIT
+from xmfactor.model.schema import GAP, SHORT_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import Fold, time_folds
-from xmfactor.numerics.lags import Lags
+from xmfactor.numerics.lags import Lags, spread_out
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 Dynamics: TypeAlias = SeasonalVar | Autoregression
 
@@ -82,8 +81,8 @@ class SampledCells(NamedTuple):
 def cross_validate(
     state: FitState,
     dynamics: Dynamics,
-    modelled: PrincipalComponents,
-    components: PrincipalComponents,
+    modelled: ForecastSeries,
+    components: ForecastSeries,
     unit: float,
     weights: Array | None = None,
 ) -> HeldOut:

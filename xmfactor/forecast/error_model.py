@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.forecast.components import PrincipalComponents
+from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.cross_validation import HeldOut, at_leads
 from xmfactor.forecast.horizon import LONGEST_MEMORY
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 _SCALE_LIMITS = (0.1, 10.0)
 """Limits on held-out over expected variance. Where the factors leave nothing, both are rounding."""
@@ -55,7 +55,7 @@ class ErrorModel:
     def __init__(
         self,
         state: FitState,
-        components: PrincipalComponents,
+        components: ForecastSeries,
         held_out: HeldOut,
         unit: float,
         carries_residual: bool,

@@ -8,7 +8,7 @@ import numpy as np
 
 from xmfactor.cells.climatology import EVERYWHERE, Cells
 from xmfactor.cells.recent import neighbourhood
-from xmfactor.forecast.components import PrincipalComponents, common
+from xmfactor.forecast.components import ForecastSeries, common
 from xmfactor.forecast.cross_validation import N_PREDICTORS, Dynamics, at_leads, cross_validate
 from xmfactor.forecast.dynamics import Autoregression, Kind
 from xmfactor.forecast.error_model import ErrorModel
@@ -17,7 +17,7 @@ from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model.state import FitState
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 _REACH = 3.0
 """No anomaly is forecast beyond this many times a cell's standard deviation plus its last value.
@@ -119,7 +119,7 @@ class Forecaster:
         error_model: The fit, and what is known of the errors.
     """
 
-    def __init__(self, state: FitState, kind: Kind, components: PrincipalComponents) -> None:
+    def __init__(self, state: FitState, kind: Kind, components: ForecastSeries) -> None:
         """Train it. ``components`` are the fit's own, or those of a joint fit that it is in."""
         unit, modelled = float(state.arrays["anomaly_deviation"].max()), components
         self.dynamics: Dynamics

@@ -10,17 +10,17 @@ import numpy as np
 
 from xmfactor.errors import warn
 from xmfactor.forecast.cell_errors import Draws
-from xmfactor.forecast.components import PrincipalComponents, leading_axes
+from xmfactor.forecast.components import ForecastSeries, leading_axes
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.error_model import moving_averages, shock_correlations
 from xmfactor.forecast.forecaster import Forecast, Forecaster
 from xmfactor.forecast.origin import InitialCondition
+from xmfactor.memory import require_memory
 from xmfactor.model.joint import Joint, Part, anomaly_size
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.memory import require_memory
 
 _MEMORY_POWER = 0.5
 """Tuned. A part's component counts by its lag-1 autocorrelation to this power."""
@@ -63,7 +63,7 @@ class JointForecaster:
         alone = alone or not self.links_parts
         if (index, alone) not in self._trained:
             state = self.joint.parts[index].state
-            components = PrincipalComponents.of(state) if alone else self._components(index)
+            components = ForecastSeries.of(state) if alone else self._components(index)
             self._trained[index, alone] = Forecaster(state, self.kind, components)
         return self._trained[index, alone]
 
@@ -95,13 +95,13 @@ class JointForecaster:
         """One part's flattened factors, at the steps where all parts hold data."""
         return flatten(self.joint.parts[index].state.arrays["factors"][self.joint.known_in(index)])
 
-    def _components(self, index: int) -> PrincipalComponents:
+    def _components(self, index: int) -> ForecastSeries:
         """The joint series, in the units and on the time axis of one part."""
         joint, state = self.joint, self.joint.parts[index].state
         series = self._series * self._sizes[index]
         axes = self._factors(index).T @ series / np.sum(series**2, axis=0)
         lags = replace(joint.lags, step_numbers=joint.lags.step_numbers - joint.offsets[index])
-        return PrincipalComponents(series, lags, axes, state.loadings, joint.known_in(index), True)
+        return ForecastSeries(series, lags, axes, state.loadings, joint.known_in(index), True)
 
     def _series_at(self, step_numbers: Array, factors: Sequence[Pair]) -> Array:
         """``(member, step, component)`` at joint step numbers, NaN where any part has no data."""
@@ -209,6 +209,6 @@ def _weighted_axes(part: Part) -> Array:
     Each is shortened the more, the less memory it has. Else a field that is mostly weather would
     crowd a slow one out.
     """
-    own, variable = PrincipalComponents.of(part.state), part.variable
+    own, variable = ForecastSeries.of(part.state), part.variable
     share = np.sqrt(variable.weight / len(variable.states)) / anomaly_size(part.state)
     return np.asarray(own.axes * np.abs(ar1(own.series, own.lags)) ** _MEMORY_POWER * share)

@@ -16,7 +16,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes.regions import Values
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.labels import Frame
-from xmfactor.time.bounds import EDGES
+from xmfactor.time.axis import EDGES
 from xmfactor.time.calendars import DAY
 from xmfactor.time.codec import DATES_FROM
 

@@ -8,7 +8,7 @@ from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights, running_mean
 from xmfactor.numerics.autoregression import ridge
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 # All tuned. A penalty counts as so many steps of data in which its predictor has no effect, and
 # is multiplied by the rank of the component that it applies to.

@@ -7,7 +7,7 @@ import numpy as np
 from xmfactor.cells.climatology import Climatology
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.estimate.options import Options
-from xmfactor.estimate.rank.trail import PathStep
+from xmfactor.estimate.rank_rules import PathStep
 from xmfactor.estimate.solvers import Solution
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
 from xmfactor.model.carryover import compare, residual_memory

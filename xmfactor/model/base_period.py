@@ -16,7 +16,7 @@ from scipy import special
 
 from xmfactor.cells.climatology import EVERYWHERE, Regressors, Tally, tally
 from xmfactor.errors import InputError
-from xmfactor.model.forecast_arrays import BYTE_UNIT
+from xmfactor.model.schema import BYTE_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.distribution import skewed
@@ -24,10 +24,8 @@ from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Parts, join_tiles
 from xmfactor.passes.regions import Region
-from xmfactor.time.cycle import Cycle
-from xmfactor.time.plan import TimePlan
+from xmfactor.time.plan import BasePeriod, Cycle, TimePlan, base_steps
 from xmfactor.time.seasons import Seasons
-from xmfactor.time.spans import BasePeriod, base_steps
 
 CATEGORIES = ("below", "normal", "above")
 

@@ -9,16 +9,15 @@ import numpy as np
 
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights
-from xmfactor.cells.sampling import spread_out
-from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
+from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
+from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.residuals import CellSums, Request, ResidualSums, residual_sums
+from xmfactor.passes.residuals import CellSums, ResidualSums, Sampling, residual_sums
 from xmfactor.prepare.series import months_at
-from xmfactor.time.cycle import Cycle
-from xmfactor.time.plan import TimePlan
+from xmfactor.time.plan import Cycle, TimePlan
 
 # Each sample has a budget of values, and a least and a greatest size. They bound the cost of the
 # read and the size of a saved fit.
@@ -45,21 +44,21 @@ def compare(
     observed = preprocessor.observed
     known = np.asarray(~np.isnan(factors).any(axis=(2, 3)))
     shown = spread_out(np.flatnonzero(known), _count(observed.size, *_STEPS_FOR_MOMENTS))
-    parts, banked = np.full(known.shape, -1), np.zeros(known.shape, bool)
+    parts, whole_steps = np.full(known.shape, -1), np.zeros(known.shape, bool)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
-    banked.flat[_sampled_steps(time_plan, known, observed.size)] = True
-    banked[:, _last_steps(known.any(axis=0), len(known) * observed.size)] = True
+    whole_steps.flat[_sampled_steps(time_plan, known, observed.size)] = True
+    whole_steps[:, _last_steps(known.any(axis=0), len(known) * observed.size)] = True
     cells = spread_out(np.flatnonzero(observed), _count(known.size, *_SAMPLED_CELLS))
-    request = Request(
+    sampling = Sampling(
         follows=np.append(False, np.diff(step_numbers) == 1),
         weights=mean_weights(step_numbers, step_numbers[known.any(axis=0)][-1]),
         parts=parts,
         n_parts=cycle.n_parts,
-        banked=banked,
+        whole_steps=whole_steps,
         cells=np.column_stack(np.unravel_index(cells, observed.shape)),
         extras=extras,
     )
-    return residual_sums(reader, preprocessor, loadings, factors, request)
+    return residual_sums(reader, preprocessor, loadings, factors, sampling)
 
 
 def _count(values_each: int, budget: int, least: int, most: int) -> int:
@@ -112,7 +111,7 @@ def _whole_fields(sums: ResidualSums, deviation: Array) -> dict[str, Array]:
 
     They were read together, so the sample holds both until ``ready_to_forecast``.
     """
-    fields, kept = sums.bank, sums.request.banked
+    fields, kept = sums.fields, sums.sampling.whole_steps
     fields /= np.where(deviation > 0, deviation, 1)
     place = np.cumsum(kept).reshape(kept.shape) - 1
     last = _last_steps(kept.all(axis=0), len(kept) * deviation.size)
@@ -133,7 +132,7 @@ def _bytes(maps: Array) -> Array:
 
 def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
     """The series of the sampled cells and of their neighbourhoods' means, in two bytes each."""
-    cells, series, observed = sums.request.cells, sums.series, sums.counts[0] > 0
+    cells, series, observed = sums.sampling.cells, sums.series, sums.counts[0] > 0
     around = cells[:, None] + AROUND + 1
     series[1] /= np.maximum(np.pad(observed, 1)[around[..., 0], around[..., 1]].sum(axis=1), 1)
     missing = np.isnan(series)

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from xmfactor.cells.climatology import Climatology
-from xmfactor.cells.sampling import spread_out
 from xmfactor.errors import InputError, warn
 from xmfactor.model.state import FitState
+from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.prepare.axes import role
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.values import same_units
-from xmfactor.time.bounds import edges_of
+from xmfactor.time.axis import edges_of
 from xmfactor.time.codec import codec_of
 
 _SAMPLED_CELLS = 256

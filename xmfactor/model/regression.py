@@ -21,10 +21,10 @@ from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sums
 from xmfactor.numerics.types import Array
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.residuals import cell_sums_of
 from xmfactor.prepare.pipeline import reader_for
+from xmfactor.progress import Progress
 
 MOST_COMPONENTS = 40
 """Tuned on a small, slow patch among large, fast patterns, which 24 components often miss."""

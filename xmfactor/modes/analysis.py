@@ -12,8 +12,8 @@ from xmfactor.model.components import LEADING_COMPONENTS, PrincipalComponents
 from xmfactor.model.joint import Joint
 from xmfactor.model.regression import FieldRegression, mapped_count
 from xmfactor.modes import validation
-from xmfactor.modes.frequency import Frequency, find_cycles
 from xmfactor.modes.ordering import LEADS, Order, mode_weights, whitening
+from xmfactor.modes.oscillations import Frequency, find_cycles
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.modes.analysis import Analysis, Modes
-from xmfactor.modes.frequency import COVERAGE
+from xmfactor.modes.oscillations import COVERAGE
 from xmfactor.modes.validation import USEFUL_SKILL
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy

@@ -25,12 +25,12 @@ from scipy import special
 from xmfactor.cells.climatology import EVERYWHERE, Cells, Climatology, Regressors
 from xmfactor.cells.screening import screen
 from xmfactor.errors import InputError, check_count, check_level, naming, warn
+from xmfactor.memory import require_memory
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.regression import RegressionSums
 from xmfactor.numerics.types import Array
 from xmfactor.passes import regions
-from xmfactor.passes.memory import require_memory
 from xmfactor.passes.reader import Reader, join_tiles
 from xmfactor.passes.regions import Region
 from xmfactor.passes.survey import survey

@@ -1,8 +1,4 @@
-"""Which steps lie k apart.
-
-Summer-only series, missing steps and ensemble members all reduce to these index pairs, so no
-other code needs to know about them.
-"""
+"""Positions along time: which steps lie k apart, and evenly spread samples."""
 
 from __future__ import annotations
 
@@ -95,3 +91,22 @@ class Lags:
         """Label each step with one of ``count`` consecutive stretches of time."""
         distinct, position = np.unique(self.step_numbers, return_inverse=True)
         return position * count // len(distinct)
+
+
+_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+
+
+def spread_out(positions: Array, count: int) -> Array:
+    """At most ``count`` of ``positions``, in order and spread over all of them."""
+    return positions[spread_indices(len(positions), count)]
+
+
+def spread_indices(size: int, count: int) -> Array:
+    """At most ``count`` increasing indices below ``size``.
+
+    They lie at multiples of the golden ratio, since an even spacing could lock onto one season or
+    one column.
+    """
+    if size <= count:
+        return np.arange(size)
+    return np.unique((np.arange(count) * _GOLDEN_RATIO % 1 * size).astype(int))

@@ -12,8 +12,7 @@ from xmfactor.errors import InputError, check_count, check_level, naming, warn
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint
-from xmfactor.model.joint_data import JointData, sources_in
-from xmfactor.model.source import Source
+from xmfactor.model.source import JointData, Source, sources_in
 from xmfactor.modes.analysis import Analysis
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.regression import RegressionSums
@@ -24,8 +23,7 @@ from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.coordinates import with_own_index
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.series import Season, months_at, open_series
-from xmfactor.time.axis import TimeAxis
-from xmfactor.time.bounds import EDGES
+from xmfactor.time.axis import EDGES, TimeAxis
 
 _MODES = 12
 """How many modes are predictors. Tuned: six did worse, and twenty no better."""

@@ -19,9 +19,9 @@ from dask.optimization import cull
 from dask.utils import format_bytes
 
 from xmfactor.errors import warn
+from xmfactor.memory import usable_memory
 from xmfactor.numerics.types import Array
 from xmfactor.passes import scheduling
-from xmfactor.passes.memory import usable_memory
 from xmfactor.passes.regions import Values, empty_like, plain
 from xmfactor.passes.scheduling import Key
 

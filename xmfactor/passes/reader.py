@@ -16,9 +16,9 @@ from dask.highlevelgraph import HighLevelGraph
 from xmfactor.numerics.types import Array
 from xmfactor.passes import caching, regions, scheduling
 from xmfactor.passes.fingerprints import Fingerprints, hashed
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.regions import Chunks, Region, Values, plain
 from xmfactor.passes.scheduling import Key
+from xmfactor.progress import Progress
 
 Parts = list[tuple[Region, Any]]
 """The merged results of a read, each with the region that it covers."""

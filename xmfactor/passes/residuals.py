@@ -27,7 +27,7 @@ it has a ``row_stride`` of s, it sees only the grid's rows 0, s, 2s and so on.
 """
 
 
-class Request(NamedTuple):
+class Sampling(NamedTuple):
     """Which steps and cells the read looks at more closely."""
 
     follows: Array
@@ -37,7 +37,7 @@ class Request(NamedTuple):
     parts: Array
     """(member, time): the part of the year of each step that is used for moments, else -1."""
     n_parts: int
-    banked: Array
+    whole_steps: Array
     """(member, time): the steps that are kept whole."""
     cells: Array
     """(cell, 2): the row and column of each cell whose series is kept."""
@@ -48,7 +48,7 @@ class Request(NamedTuple):
 class ResidualSums:
     """What the read finds, in weighted anomalies."""
 
-    request: Request
+    sampling: Sampling
     powers: Array
     """(anomaly or residual, row, column): sums of squares."""
     products: Array
@@ -60,10 +60,10 @@ class ResidualSums:
     series: Array
     """(own or neighbourhood's sum, member, time, cell): the anomalies of the sampled cells."""
     moments: SeasonMoments
-    bank: Array
+    fields: Array
     """(step, row, column): the anomalies of the steps that are kept whole."""
     extras: dict[int, Array] = field(default_factory=dict)
-    """The sums of each of the request's ``extras``, by its position."""
+    """The sums of each of the sampling's ``extras``, by its position."""
 
     @property
     def squares(self) -> Array:
@@ -100,7 +100,7 @@ class _Chunks(NamedTuple):
 
 
 def residual_sums(
-    reader: Reader, preprocessor: Preprocessor, loadings: Pair, factors: Array, request: Request
+    reader: Reader, preprocessor: Preprocessor, loadings: Pair, factors: Array, sampling: Sampling
 ) -> ResidualSums:
     """Read the field beside its fit.
 
@@ -109,20 +109,20 @@ def residual_sums(
         preprocessor: Turns it into weighted anomalies.
         loadings: Of the rows and of the columns.
         factors: ``(member, time, row factor, column factor)``.
-        request: The steps and cells to sample, and any further sums.
+        sampling: The steps and cells to sample, and any further sums.
     """
     (members, steps, *grid), dtype = reader.shape, preprocessor.dtype
-    constants = preprocessor, loadings, np.nan_to_num(factors).astype(dtype), request
+    constants = preprocessor, loadings, np.nan_to_num(factors).astype(dtype), sampling
     tiles = reader.read("residuals", _residuals, *constants, over="time", merge=_merge)
     result = ResidualSums(
-        request,
+        sampling,
         powers=np.zeros((2, *grid)),
         products=np.zeros((2, *grid)),
         counts=np.zeros((2, *grid), np.int32),
-        means=np.zeros((members, len(request.weights), *grid)),
-        series=np.zeros((2, members, steps, len(request.cells)), dtype),
-        moments=SeasonMoments(request.n_parts, tuple(grid), dtype),
-        bank=np.zeros((int(request.banked.sum()), *grid), dtype),
+        means=np.zeros((members, len(sampling.weights), *grid)),
+        series=np.zeros((2, members, steps, len(sampling.cells)), dtype),
+        moments=SeasonMoments(sampling.n_parts, tuple(grid), dtype),
+        fields=np.zeros((int(sampling.whole_steps.sum()), *grid), dtype),
     )
     # The tiles are added straight into the result, as on a fine grid a copy would be large.
     maps = {_Name("squares"): result.powers, _Name("products"): result.products}
@@ -132,11 +132,11 @@ def residual_sums(
         region, tile = tiles.pop()
         _add_maps(maps, Region.covering(reader.shape), tile.maps, region)
         for anomalies, positions in tile.fields:
-            result.bank[positions, *region.cells] = anomalies
+            result.fields[positions, *region.cells] = anomalies
         for chunk, cells, series in tile.series:
             result.series[:, chunk.members, chunk.steps, cells] += series
-    result.extras = dict(enumerate(_extras_of(maps, request.extras)))
-    complete = members * np.array([steps, request.follows.sum()])[:, None, None]
+    result.extras = dict(enumerate(_extras_of(maps, sampling.extras)))
+    complete = members * np.array([steps, sampling.follows.sum()])[:, None, None]
     result.counts += (complete - maps.get(_Name("gaps"), 0)) * preprocessor.observed
     for sums in (result.powers, result.products, result.means):
         np.copyto(sums, 0, where=~preprocessor.observed)
@@ -161,22 +161,24 @@ def _residuals(
     preprocessor: Preprocessor,
     loadings: Pair,
     factors: Array,
-    request: Request,
+    sampling: Sampling,
 ) -> _Chunks:
     dtype, (n_members, _, *grid) = preprocessor.dtype, values.shape
     rows, cols = loadings[0].astype(dtype), loadings[1][region.cols].astype(dtype)
-    pairs = as_index(np.flatnonzero(request.follows[region.steps][1:]))
-    weights = request.weights[:, region.steps].astype(dtype)
-    kept = request.banked[region[:2]]
-    positions = (np.cumsum(request.banked).reshape(request.banked.shape) - 1)[region[:2]]
+    pairs = as_index(np.flatnonzero(sampling.follows[region.steps][1:]))
+    weights = sampling.weights[:, region.steps].astype(dtype)
+    kept = sampling.whole_steps[region[:2]]
+    positions = (np.cumsum(sampling.whole_steps).reshape(sampling.whole_steps.shape) - 1)[
+        region[:2]
+    ]
     fields = [np.empty((steps.sum(), *grid), dtype) for steps in kept]
-    neighbourhoods = _Neighbourhoods(request.cells, region, preprocessor)
+    neighbourhoods = _Neighbourhoods(sampling.cells, region, preprocessor)
     ends = np.empty((2, 2, n_members, *grid), dtype)
     maps: _Maps = {}
     for member, band, part, anomaly in _bands(values, region, preprocessor):
         number = part.members.start
-        found = _extra_sums(request.extras, anomaly, part)
-        for season, sums in power_sums(anomaly, request.parts[number, part.steps]).items():
+        found = _extra_sums(sampling.extras, anomaly, part)
+        for season, sums in power_sums(anomaly, sampling.parts[number, part.steps]).items():
             found[_Name("moments", season)] = sums
         fields[member][:, band] = anomaly[kept[member]]
         # A X_t P' for every step, as two large products and not many small ones.
@@ -189,7 +191,7 @@ def _residuals(
         if weights.any():
             found[_Name("means", number)] = np.tensordot(weights, residual, 1)
         _add_maps(maps, region, found, part)
-    follows = np.append(request.follows, False)
+    follows = np.append(sampling.follows, False)
     return _Chunks(
         maps,
         [(field, at[steps]) for field, at, steps in zip(fields, positions, kept, strict=True)],

@@ -6,11 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmfactor.cells.climatology import CellFit, Regressors, Tally, fit_cells, mean_level, tally
+from xmfactor.cells.climatology import (
+    CellFit,
+    Regressors,
+    Smoothing,
+    Tally,
+    fit_cells,
+    held_out_harmonics,
+    mean_level,
+    tally,
+)
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.sampling import spread_indices
 from xmfactor.cells.screening import screen
-from xmfactor.cells.smoothing import Smoothing, held_out_harmonics
+from xmfactor.numerics.lags import spread_indices
 from xmfactor.numerics.types import Array
 from xmfactor.passes.reader import Parts, Reader, join_tiles
 from xmfactor.passes.regions import Region

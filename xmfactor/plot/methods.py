@@ -12,8 +12,7 @@ from xmfactor.errors import InputError, check_choice, check_count, check_level
 from xmfactor.forecast.results import Bounds
 from xmfactor.model.area import Area, index_weights
 from xmfactor.model.joint import Part
-from xmfactor.model.joint_data import source_in
-from xmfactor.model.source import Source
+from xmfactor.model.source import Source, source_in
 from xmfactor.modes.ordering import Order
 from xmfactor.plot import canvas, forecasts, modes, ranks
 from xmfactor.plot import factors as by_factor

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xmfactor.errors import InputError
 from xmfactor.model.joint import Joint, Part
-from xmfactor.modes.frequency import COVERAGE
+from xmfactor.modes.oscillations import COVERAGE
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import BLUE, ORANGE, Axes, Colormap, Figure

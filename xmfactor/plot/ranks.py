@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.estimate.rank.trail import PathStep
+from xmfactor.estimate.rank_rules import PathStep
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.plot import canvas, layout, maps

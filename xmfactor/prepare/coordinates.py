@@ -13,9 +13,8 @@ from xarray.indexes import PandasIndex
 
 from xmfactor.errors import InputError
 from xmfactor.prepare.axes import pointer, role
-from xmfactor.time.axis import is_bunched
+from xmfactor.time.axis import is_bunched, read_at_once
 from xmfactor.time.codec import DATES_FROM, codec_of
-from xmfactor.time.reading import read_at_once
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 

@@ -13,18 +13,17 @@ from xmfactor.errors import InputError, InputTypeError, check_count
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.climatology import smooth_means
+from xmfactor.passes.lazy import smooth_means
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import as_dataset, find_time, helper_variables, pointer
 from xmfactor.prepare.coordinates import Data, on_own_steps, with_dates, with_own_index
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.labels import descriptive
 from xmfactor.prepare.values import readable
-from xmfactor.time.axis import TimeAxis, time_order
-from xmfactor.time.bounds import EDGES, warn_of_lost_bounds, with_bounds
+from xmfactor.time.axis import EDGES, TimeAxis, time_order, warn_of_lost_bounds, with_bounds
 from xmfactor.time.codec import codec_of
+from xmfactor.time.plan import BasePeriod, base_steps
 from xmfactor.time.seasons import SeasonKind, Seasons, difference_pairs, one_period_before
-from xmfactor.time.spans import BasePeriod, base_steps
 
 _PERIOD = "seasonal_difference_period"
 _ORIGINAL = "undifferenced_"

@@ -27,8 +27,7 @@ from xmfactor.prepare.coordinates import (
 )
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.values import readable, readable_in_bands
-from xmfactor.time.axis import time_order
-from xmfactor.time.bounds import with_bounds
+from xmfactor.time.axis import time_order, with_bounds
 from xmfactor.time.codec import is_dated
 
 _BANDS = "xmfactor: the values in bands"

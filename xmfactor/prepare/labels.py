@@ -14,8 +14,7 @@ import xarray as xr
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.coordinates import OWN_INDEX, grid_mapping, stacked_dims
-from xmfactor.time.bounds import EDGES, UNREAD, bounds_name
-from xmfactor.time.reading import read_at_once
+from xmfactor.time.axis import EDGES, UNREAD, bounds_name, read_at_once
 
 AREAS = "xmfactor_cell_area"
 """The coordinate that carries the stated areas of the cells, until a ``Frame`` takes them."""

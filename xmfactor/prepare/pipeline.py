@@ -9,17 +9,16 @@ import numpy as np
 from xmfactor.cells.climatology import CellFit, Climatology
 from xmfactor.cells.gaps import learn_filler
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.sampling import spread_out
 from xmfactor.cells.screening import NoCellsError
 from xmfactor.errors import InputError
-from xmfactor.numerics.lags import Lags
+from xmfactor.numerics.lags import Lags, spread_out
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.anomalies import Anomalies
-from xmfactor.passes.progress import Progress
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.survey import resurvey, survey
 from xmfactor.prepare.weights import root_weights
+from xmfactor.progress import Progress
 from xmfactor.time.plan import TimePlan
 
 _SAMPLE_ELEMENTS = 2**21

@@ -22,8 +22,7 @@ from xmfactor.prepare.coordinates import (
 )
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.values import readable
-from xmfactor.time.axis import TimeAxis
-from xmfactor.time.bounds import with_bounds
+from xmfactor.time.axis import TimeAxis, with_bounds
 from xmfactor.time.calendars import Calendar
 
 _INITIALS = "JFMAMJJASOND" * 2
@@ -103,7 +102,7 @@ def months_at(time_axis: TimeAxis, step_numbers: Array) -> Array:
             f"{time_axis.name!r} holds {time_axis.codec.kind}, so the months of its steps are "
             "unknown. Give it dates with assign_coords."
         )
-    return calendar.split(time_axis.codec.wall_clock(time_axis.middles_at(step_numbers)))[0]
+    return calendar.split(time_axis.codec.local_time(time_axis.middles_at(step_numbers)))[0]
 
 
 class Season(NamedTuple):

@@ -14,8 +14,7 @@ from xmfactor.cells.screening import ValidRange
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
 from xmfactor.passes import chunking, lazy
-from xmfactor.prepare.netcdf3 import check_complete
-from xmfactor.prepare.on_disk import files_behind, is_unread
+from xmfactor.prepare.on_disk import check_complete, files_behind, is_unread
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGE = ("valid_range", "valid_min", "valid_max")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from xmfactor.errors import ConvergenceWarning, warn
-from xmfactor.estimate.rank.automatic import FEWEST_PAIRS
+from xmfactor.estimate.automatic_rank import FEWEST_PAIRS
 from xmfactor.estimate.solvers import Solution
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1

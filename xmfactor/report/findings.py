@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.modes.analysis import Analysis
-from xmfactor.modes.frequency import COVERAGE
 from xmfactor.modes.labelled import NO_REGRESSION
+from xmfactor.modes.oscillations import COVERAGE
 from xmfactor.modes.validation import USEFUL_SKILL
 from xmfactor.numerics.types import Array
 from xmfactor.time.axis import TimeAxis

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from xmfactor.cells.recent import DECAYS
-from xmfactor.cells.sampling import spread_out
-from xmfactor.model.forecast_arrays import BYTE_UNIT, GAP, SHORT_UNIT
+from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
+from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.types import Array
-from xmfactor.time.cycle import Cycle
+from xmfactor.time.plan import Cycle
 
 FORMAT_VERSION = 3
 

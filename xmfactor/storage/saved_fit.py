@@ -12,11 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError
+from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.schema import SCHEMA
 from xmfactor.model.state import FitState, Settings
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.labels import Frame
+from xmfactor.storage import files
 from xmfactor.storage.conventions import (
     conforming,
     decoded,
@@ -28,9 +30,9 @@ from xmfactor.storage.conventions import (
 from xmfactor.storage.files import PathLike
 from xmfactor.storage.migrations import FORMAT_VERSION, Layout, migrated, migrated_layout
 
-VERSION = "xmfactor_format_version"
+_VERSION = "xmfactor_format_version"
 _LAYOUT = "xmfactor_layout"
-CHECKSUM = "xmfactor_checksum"
+_CHECKSUM = "xmfactor_checksum"
 _CHECKED_ATTRS = ("units", "undecoded_units", "calendar")
 """The attributes of a variable that change how its numbers are read, and so enter the checksum."""
 _BLOCK = 2**18
@@ -39,6 +41,7 @@ _PAPER = (
     "Gao and Tsay, Denoising and Multilinear Projected-Estimation of High-Dimensional "
     "Matrix-Variate Factor Time Series"
 )
+_VARIABLES = "xmfactor_variables"
 
 
 def settings_attrs(state: FitState) -> dict[str, Any]:
@@ -88,17 +91,17 @@ def to_dataset(state: FitState) -> xr.Dataset:
         "kinds": {name: kind for name, (_, kind) in stored.items() if kind},
         "renamed": renamed,
         "added": {name: list(attrs) for name, attrs in lacking_attrs(dataset).items()},
-        "checked": [VERSION, _LAYOUT, *settings],
+        "checked": [_VERSION, _LAYOUT, *settings],
     }
     dataset.attrs = {
         "history": f"xmfactor: {state.history}",
         "references": _PAPER,
-        VERSION: FORMAT_VERSION,
+        _VERSION: FORMAT_VERSION,
         _LAYOUT: json.dumps(layout, sort_keys=True),
         **settings,
     }
     dataset = conforming(dataset, f"Matrix factor model of {frame.title}")
-    return dataset.assign_attrs({CHECKSUM: checksum(dataset, [VERSION, _LAYOUT, *settings])})
+    return dataset.assign_attrs({_CHECKSUM: _checksum(dataset, [_VERSION, _LAYOUT, *settings])})
 
 
 def _stored_coords(state: FitState) -> dict[Hashable, tuple[xr.Variable, str]]:
@@ -124,13 +127,13 @@ def _undifferenced(frame: Frame, name: Hashable) -> str:
     return frame.own(f"input_{name}")
 
 
-def check_version(dataset: xr.Dataset, path: PathLike) -> None:
+def _check_version(dataset: xr.Dataset, path: PathLike) -> None:
     """Raise unless ``dataset`` is a saved fit in a format that this release can read."""
-    if VERSION not in dataset.attrs:
+    if _VERSION not in dataset.attrs:
         raise InputError(
             f"{path} is not a saved fit: it was not written by 'xmfactor fit' or save()."
         )
-    version = str(dataset.attrs[VERSION])
+    version = str(dataset.attrs[_VERSION])
     if version.isdigit() and int(version) > FORMAT_VERSION:
         raise InputError(
             f"{path} is in format version {version}, which is newer than the {FORMAT_VERSION} "
@@ -138,7 +141,7 @@ def check_version(dataset: xr.Dataset, path: PathLike) -> None:
         )
 
 
-def damaged(path: PathLike, reason: object) -> InputError:
+def _damaged(path: PathLike, reason: object) -> InputError:
     """The error for a saved fit that is not as it was written."""
     return InputError(
         f"{path} is a saved fit, but is damaged: a part is missing or changed ({reason}). "
@@ -146,17 +149,17 @@ def damaged(path: PathLike, reason: object) -> InputError:
     )
 
 
-def from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
+def _from_dataset(dataset: xr.Dataset, path: PathLike) -> FitState:
     """Undo ``to_dataset``, check the checksum, and migrate. ``path`` is for messages."""
     try:
-        layout = migrated_layout(json.loads(dataset.attrs[_LAYOUT]), int(dataset.attrs[VERSION]))
+        layout = migrated_layout(json.loads(dataset.attrs[_LAYOUT]), int(dataset.attrs[_VERSION]))
         dataset = _decoded(dataset, layout)
         checked = layout["checked"]
-        if checked is not None and dataset.attrs.get(CHECKSUM) != checksum(dataset, checked):
+        if checked is not None and dataset.attrs.get(_CHECKSUM) != _checksum(dataset, checked):
             raise ValueError("its checksum does not match")
         return migrated(_state(dataset, layout))
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
+        raise _damaged(path, error) from error
 
 
 def _decoded(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
@@ -213,7 +216,7 @@ def _frame(dataset: xr.Dataset, layout: Layout) -> Frame:
     return replace(frame, coords=frame.coords.drop_dims(frame.dims.time).assign_coords(longer))
 
 
-def checksum(dataset: xr.Dataset, attrs: Iterable[str]) -> str:
+def _checksum(dataset: xr.Dataset, attrs: Iterable[str]) -> str:
     """SHA-256 of every variable, with times decoded, and of the named global attributes.
 
     It is of the values, so it does not depend on the container, chunks, compression or byte
@@ -248,4 +251,72 @@ def _bytes(values: Array) -> bytes:
     items = values.tolist()
     return _json(
         [f"{i.isoformat()} {i.calendar}" if hasattr(i, "calendar") else str(i) for i in items]
+    )
+
+
+def write(fitted: FitState | Joint, path: PathLike, overwrite: bool = True) -> None:
+    """Save the fit of one field, or a joint fit.
+
+    Args:
+        fitted: What the fit holds.
+        path: A NetCDF file, or a Zarr store if it ends in ``.zarr``.
+        overwrite: Whether a file that exists may be replaced.
+    """
+    files.check_target(path, overwrite)
+    root, groups = _to_groups(fitted) if isinstance(fitted, Joint) else (to_dataset(fitted), {})
+    files.write(root, path, groups)
+
+
+def read(path: PathLike) -> FitState | Joint:
+    """What ``write`` was given, from a file of any format up to the present one."""
+    (root,) = files.read(path)
+    _check_version(root, path)
+    return _from_groups(root, path) if _VARIABLES in root.attrs else _from_dataset(root, path)
+
+
+def _to_groups(joint: Joint) -> tuple[xr.Dataset, dict[str, xr.Dataset]]:
+    """The root of a joint fit's file, which lists its variables, and a group for each part."""
+    groups: dict[str, xr.Dataset] = {}
+    variables = []
+    for each in joint.variables:
+        # The groups are numbered, as a variable's name may not be a legal name for one.
+        own = {
+            f"part_{number}": to_dataset(state)
+            for number, state in enumerate(each.states, len(groups) + 1)
+        }
+        groups |= own
+        parts = [[name, dataset.attrs[_CHECKSUM]] for name, dataset in own.items()]
+        variables.append(
+            {"name": each.name, "layer_dim": each.layer_dim, "weight": each.weight, "parts": parts}
+        )
+    attrs = {
+        "history": f"xmfactor: {joint.history}",
+        _VERSION: FORMAT_VERSION,
+        _VARIABLES: json.dumps(variables),
+    }
+    root = conforming(xr.Dataset(attrs=attrs), f"Joint matrix factor model of {joint.title}")
+    root.attrs[_CHECKSUM] = _checksum(root, [_VERSION, _VARIABLES])
+    return root, groups
+
+
+def _from_groups(root: xr.Dataset, path: PathLike) -> Joint:
+    if root.attrs.get(_CHECKSUM) != _checksum(root, [_VERSION, _VARIABLES]):
+        raise _damaged(path, "its checksum does not match")
+
+    variables = json.loads(root.attrs[_VARIABLES])
+    names = [group for each in variables for group, _ in each["parts"]]
+    # All at once, as each opening of a NetCDF file goes through all its groups.
+    groups = dict(zip(names, files.read(path, names), strict=True))
+
+    def part(group: str, expected: str) -> FitState:
+        dataset = groups[group]
+        if dataset.attrs.get(_CHECKSUM) != expected:
+            raise _damaged(path, f"{group} is not the one that was saved")
+        return _from_dataset(dataset, path)
+
+    return Joint(
+        tuple(
+            Variable(v["name"], tuple(part(*p) for p in v["parts"]), v["layer_dim"], v["weight"])
+            for v in variables
+        )
     )

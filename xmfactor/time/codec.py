@@ -60,7 +60,7 @@ class TimeCodec:
         calendar: The calendar, if the stamps are dates.
         timed: Whether the numbers are seconds. Otherwise their unit is unknown.
         zone: The name of the stamps' time zone.
-        wall_clock: Turns numbers into local time, in seconds.
+        local_time: Turns numbers into local time, in seconds.
         offset: For text with UTC offsets and steps under three hours, the numbers less UTC.
         instants: For any text with UTC offsets, the stamps in seconds of UTC.
     """
@@ -70,7 +70,7 @@ class TimeCodec:
     calendar: Calendar | None = None
     timed: bool = True
     zone: str | None = None
-    wall_clock: Callable[[Array], Array] = np.asarray
+    local_time: Callable[[Array], Array] = np.asarray
     offset: float | None = None
     instants: Array | None = None
 
@@ -289,20 +289,20 @@ def _zoned_codec(stamps: pd.DatetimeIndex) -> TimeCodec:
     def instants(numbers: Array) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(to_dates(numbers - offset), tz="UTC").tz_convert(zone)
 
-    def wall_clock(numbers: Array) -> Array:
+    def local_time(numbers: Array) -> Array:
         shown = to_seconds(instants(numbers).tz_localize(None).values)
         return local[0] + np.round((shown - local[0]) / step) * step if step else shown
 
     def labels(numbers: Array) -> pd.DatetimeIndex:
         result = instants(numbers)
         if step:
-            result = pd.DatetimeIndex(to_dates(wall_clock(numbers))).tz_localize(
+            result = pd.DatetimeIndex(to_dates(local_time(numbers))).tz_localize(
                 zone, ambiguous=np.ones(len(numbers), bool), nonexistent="shift_forward"
             )
         return result.tz_convert(stamps.tz).as_unit(stamps.unit)
 
     numbers = to_seconds(stamps.tz_convert(None).values) + offset
-    return TimeCodec(numbers, labels, Calendar("proleptic_gregorian"), True, zone, wall_clock)
+    return TimeCodec(numbers, labels, Calendar("proleptic_gregorian"), True, zone, local_time)
 
 
 def _cftime_codec(values: Array, time: xr.DataArray) -> TimeCodec:
@@ -353,7 +353,7 @@ def _offset_codec(local: Array, offsets: Array) -> TimeCodec:
     known, offsets = instants[order], offsets[order]
     summer, zone = offsets.max(), datetime.timezone(datetime.timedelta(seconds=offsets[-1]))
 
-    def wall_clock(numbers: Array) -> Array:
+    def local_time(numbers: Array) -> Array:
         # The zone is not named, so later offsets repeat those of 52 weeks before, if known.
         utc, year = numbers - summer, 364 * DAY
         years = np.ceil(np.maximum(utc - known[-1], 0) / year) * (np.ptp(known) >= year)
@@ -363,4 +363,4 @@ def _offset_codec(local: Array, offsets: Array) -> TimeCodec:
         return pd.DatetimeIndex(to_dates(numbers - summer), tz="UTC").tz_convert(zone)
 
     calendar = codec.calendar
-    return TimeCodec(instants + summer, labels, calendar, True, None, wall_clock, summer, instants)
+    return TimeCodec(instants + summer, labels, calendar, True, None, local_time, summer, instants)

@@ -178,7 +178,7 @@ class Seasons:
 def local_times(time_axis: TimeAxis, step_numbers: Array) -> Array:
     """The middle of each step in local time, in seconds."""
     seconds = time_axis.middles_at(step_numbers)
-    return time_axis.codec.wall_clock(seconds) if time_axis.steps_per_day > 1 else seconds
+    return time_axis.codec.local_time(seconds) if time_axis.steps_per_day > 1 else seconds
 
 
 def year_angle(time_axis: TimeAxis, step_numbers: Array) -> Array:

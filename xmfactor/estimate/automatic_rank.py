@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from xmfactor.estimate.options import ForecastRule
-from xmfactor.estimate.rank.trail import NO_DEPENDENCE, PathStep, RankChoice
+from xmfactor.estimate.rank_rules import NO_DEPENDENCE, PathStep, RankChoice
 from xmfactor.estimate.reduced import SIZE, HeldOut, ReducedField, winsorized
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import Lags
