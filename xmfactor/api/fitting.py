@@ -78,7 +78,12 @@ def fit_parts(stacks: Sequence[Stack], options: Options, bar: Progress) -> Joint
 
 
 def fit_field(
-    field: Field, weights: Weights, options: Options, bar: Progress, copy: Values | None = None
+    field: Field,
+    weights: Weights,
+    options: Options,
+    bar: Progress,
+    copy: Values | None = None,
+    with_maps: bool = True,
 ) -> FactorFit:
     """Fit one field.
 
@@ -88,6 +93,7 @@ def fit_field(
         options: The other arguments of ``fit``.
         bar: Shows the reads.
         copy: The same values in the same chunks, to read in their place.
+        with_maps: Gather the sums behind the maps of modes. Forecasts do not need them.
     """
     frame = field.frame
     options, time_plan, lags, seasons = _plan(field, options)
@@ -115,7 +121,9 @@ def fit_field(
 
     # The third: the residuals.
     weighting = weights if weights is None or isinstance(weights, str) else "given"
-    state = assemble(frame, time_plan, climatology, anomalies, solution, options, weighting)
+    state = assemble(
+        frame, time_plan, climatology, anomalies, solution, options, weighting, with_maps
+    )
     has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
     arrays |= _cell_areas(weighting, areas, frame)
     state = state.updated(arrays, reads=1 if is_copy else _reads(reader, time_plan, has_gaps))
@@ -147,7 +155,7 @@ def backtest_of(data: Any, given: Mapping[str, Any]) -> xr.Dataset | xr.DataTree
 
 
 def _refit(field: Field, weights: Weights, options: Options) -> FitState:
-    return fit_field(field, weights, options, Progress(False)).state
+    return fit_field(field, weights, options, Progress(False), with_maps=False).state
 
 
 def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Array | None]:

@@ -14,9 +14,9 @@ import xarray as xr
 from xmfactor.backtest.baselines import BASELINES, BaselineName
 from xmfactor.errors import (
     InputError,
-    InputTypeError,
     check_choice,
     check_count,
+    check_flag,
     check_level,
 )
 from xmfactor.estimate.options import METHODS, Method
@@ -71,8 +71,7 @@ def design_of(stacks: Sequence[Stack], given: Mapping[str, Any]) -> Design:
     if not methods:
         raise InputError("methods is empty: name at least one, such as 'iterative'.")
     check_choice("dynamics", given["dynamics"], KINDS)
-    if not isinstance(given["terciles"], bool | np.bool_):
-        raise InputTypeError(f"terciles must be True or False, not {given['terciles']!r}.")
+    check_flag("terciles", given["terciles"])
     if given["terciles"] and given["seasonal"] == "difference":
         raise InputError(
             "Seasonal differences have no climatology, and so no terciles. Give seasonal='anomaly'."

@@ -17,12 +17,7 @@ from xmfactor.backtest.design import Design
 from xmfactor.backtest.hindcasts import FittedMethod, Hindcasts
 from xmfactor.backtest.results import Results
 from xmfactor.backtest.scores import ScoredSeries
-from xmfactor.errors import (
-    InputError,
-    collected_warnings,
-    naming,
-    warn,
-)
+from xmfactor.errors import InputError, collected_warnings, naming, warn
 from xmfactor.estimate.options import Options
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.model.area import Area, holding_region, index_weights
@@ -124,11 +119,8 @@ def _refit(
     for _, layers in groupby(parts, lambda part: part.stack.name):
         own: list[FitState] = []
         for part in layers:
-            stack, layer, training = (
-                part.stack,
-                part.layer,
-                part.field.at(np.arange(origins[0] + 1)),
-            )
+            stack, layer = part.stack, part.layer
+            training = part.field.at(np.arange(origins[0] + 1))
             named = naming(stack.name_of(layer), stack.way_out(layer))
             with named if len(parts) > 1 else nullcontext(), stack.skipping_empty(layer, len(own)):
                 states[part] = fit(training, stack.weights[layer], options)

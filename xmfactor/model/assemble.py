@@ -31,6 +31,7 @@ def assemble(
     solution: Solution,
     options: Options,
     weights: str | None,
+    with_maps: bool,
 ) -> FitState:
     """Read the field beside the solution, and gather all that a fit holds.
 
@@ -42,6 +43,7 @@ def assemble(
         solution: The loadings and factors.
         options: Those of the fit.
         weights: "coslat", "given" or None.
+        with_maps: Whether to gather the sums behind the maps of modes.
     """
     preprocessor, loadings = field.preprocessor, solution.on_grid(solution.pair)
     unit = preprocessor.unit
@@ -61,10 +63,12 @@ def assemble(
     state = FitState(frame, settings, arrays)
 
     # The read comes early, as on a large grid it needs the room that the other arrays take.
-    regression = RegressionRead(Joint.single(state))
-    sums = compare(field.reader, preprocessor, loadings, factors, time_plan, regression.sums(0))
+    regression = RegressionRead(Joint.single(state)) if with_maps else None
+    extras = regression.sums(0) if regression else []
+    sums = compare(field.reader, preprocessor, loadings, factors, time_plan, extras)
     explained, seen = 1 - sums.squares.sum() / field.total, np.maximum(sums.counts[0], 1)
-    arrays = regression.arrays(0, list(sums.extras.values()), unit) | residual_memory(sums, unit)
+    arrays = regression.arrays(0, sums.extras, unit) if regression else {}
+    arrays |= residual_memory(sums, unit)
     del sums
 
     # A cell with gaps has its loadings from fewer steps.

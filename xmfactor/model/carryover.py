@@ -87,7 +87,7 @@ def _last_steps(has_data: Array | np.bool_, values_each: int) -> Array:
 
 
 def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
-    """The arrays of ``forecast_arrays.MEMORY``. This uses up ``sums``."""
+    """The arrays of ``schema.MEMORY``. This uses up ``sums``."""
     counts = np.maximum(sums.counts, 1)
     squares, products = sums.powers / counts[0], sums.products / counts[1]
     deviation = np.sqrt(squares)

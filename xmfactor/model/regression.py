@@ -23,7 +23,7 @@ from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sum
 from xmfactor.numerics.types import Array
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.residuals import cell_sums_of
-from xmfactor.prepare.pipeline import reader_for
+from xmfactor.prepare.pipeline import covering
 from xmfactor.progress import Progress
 
 MOST_COMPONENTS = 40
@@ -185,7 +185,7 @@ def _anomaly_reader(
     regressors = time_plan.regressors(time_plan.step_numbers)
     precision = np.result_type(values.dtype, np.float32).type
     preprocessor = Preprocessor(state.climatology, regressors, precision, anomaly_size(state))
-    return reader_for(time_plan, values, progress, None), preprocessor
+    return covering(time_plan, Reader(values, progress)), preprocessor
 
 
 def without_joint_sums(state: FitState) -> FitState:

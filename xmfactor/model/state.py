@@ -50,7 +50,7 @@ class Settings:
     iterations: int
     noise_rank_reason: str = ""
     time_rules: int = 1
-    """The edition of the rules that turn stamps into steps and seasons: see ``time/axis.py``."""
+    """The edition of the rules that turn stamps into steps and seasons: see ``time/codec.py``."""
     rank_at_cap: bool = False
     """The rank rule could look no further, on one side at least."""
     robust: bool = True

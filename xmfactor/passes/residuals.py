@@ -62,8 +62,8 @@ class ResidualSums:
     moments: SeasonMoments
     fields: Array
     """(step, row, column): the anomalies of the steps that are kept whole."""
-    extras: dict[int, Array] = field(default_factory=dict)
-    """The sums of each of the sampling's ``extras``, by its position."""
+    extras: list[Array] = field(default_factory=list)
+    """The sums of each of the sampling's ``extras``."""
 
     @property
     def squares(self) -> Array:
@@ -135,7 +135,7 @@ def residual_sums(
             result.fields[positions, *region.cells] = anomalies
         for chunk, cells, series in tile.series:
             result.series[:, chunk.members, chunk.steps, cells] += series
-    result.extras = dict(enumerate(_extras_of(maps, sampling.extras)))
+    result.extras = _extras_of(maps, sampling.extras)
     complete = members * np.array([steps, sampling.follows.sum()])[:, None, None]
     result.counts += (complete - maps.get(_Name("gaps"), 0)) * preprocessor.observed
     for sums in (result.powers, result.products, result.means):

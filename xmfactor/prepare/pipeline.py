@@ -18,18 +18,10 @@ from xmfactor.passes.anomalies import Anomalies
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.survey import resurvey, survey
 from xmfactor.prepare.weights import root_weights
-from xmfactor.progress import Progress
 from xmfactor.time.plan import TimePlan
 
 _SAMPLE_ELEMENTS = 2**21
 _FEWEST_SAMPLED = 8
-
-
-def reader_for(
-    time_plan: TimePlan, values: Values, progress: Progress | None, bands: Values | None
-) -> Reader:
-    """Reads what the fit covers: the input itself, or its seasonal differences."""
-    return covering(time_plan, Reader(values, progress, bands))
 
 
 def covering(time_plan: TimePlan, reader: Reader) -> Reader:
