@@ -102,7 +102,10 @@ def fit_field(
     plan = plan_solver(options.solver, options, frame.shape, options.lags, in_memory)
     is_copy = copy is not None and copy is not field.values
     reader, fingerprints = _reader(field, copy if is_copy else None, bar)
-    reader = reader.load() if plan.held else reader.keep(at_once=bool(time_plan.pairs))
+    if plan.held:
+        reader.load()
+    elif not field.is_raw:
+        reader.keep(at_once=bool(time_plan.pairs))
     values = reader.values
 
     # The first read: each cell's climatology.

@@ -13,7 +13,7 @@ from xmfactor.numerics.types import Array
 
 Cells = tuple[slice, slice]
 EVERYWHERE: Cells = (slice(None), slice(None))
-_BAND_ELEMENTS = 2**16
+_BAND_ELEMENTS = 2**17
 
 
 class Regressors(NamedTuple):

@@ -28,7 +28,7 @@ from xmfactor.progress import Progress
 
 MOST_COMPONENTS = 40
 """Tuned on a small, slow patch among large, fast patterns, which 24 components often miss."""
-_MOST_SUMS = 2**22
+_MOST_SUMS = 2**20
 """A budget for the values that are kept. The leading components are kept whatever they take."""
 _HALF_CELLS, _HALF_ROWS = 2**14, 32
 """A budget: the maps of the two halves are compared on about so many cells, in evenly spread rows,

@@ -122,15 +122,16 @@ def prepared_slabs(
     Gaps that move are filled, and a fixed mask is zero. The array is reused from one to the next.
     """
     anomalies = None
-    masked = preprocessor.mask[region.cells] if preprocessor.gaps == "fixed" else None
+    # fmax takes the number out of a number and NaN, and is faster than copying through a mask.
+    zeros = np.where(preprocessor.observed[region.cells], np.nan, 0).astype(preprocessor.dtype)
     for member, local, steps, slab in region.slabs(values):
         if preprocessor.mask is None:
             anomalies = preprocessor.filled(slab, steps)
         else:
             spare = anomalies if local.start else None
             anomalies = preprocessor.anomalies(slab, steps, region.cells, spare)
-            if masked is not None:
-                np.copyto(anomalies, 0, where=masked)
+            if preprocessor.gaps == "fixed":
+                np.fmax(anomalies, zeros, out=anomalies)
         yield member, local, anomalies
 
 

@@ -20,8 +20,8 @@ _HUGE_BYTES = 2**27
 _FEW_CHUNKS = 64
 _SLOW_CHUNKS = 2000
 """A budget: at a few milliseconds each, so many add several seconds to every read."""
-_BAND_STEPS = 256
-"""A budget: a band's maps are then small beside its values, and a read from disk is 128 KiB."""
+_BAND_STEPS = 512
+"""A budget: a band's maps are then small beside its values, and a read from disk is 64 KiB."""
 
 
 def file_chunks(
@@ -52,7 +52,7 @@ def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.
     """A plain read of one file, made again in ``band_chunks``, if its usual ones are short."""
     layout = array.shape, array.itemsize, on_disk, time_axis
     usual, chunks = file_chunks(*layout)[time_axis][0], band_chunks(*layout)
-    if 2 * usual > min(regions.LONG_STEPS, chunks[time_axis][0]):
+    if 2 * usual > chunks[time_axis][0]:
         return None
     sources = file_sources(array, time_axis)
     return _read(sources[0], chunks, array) if sources and len(sources) == 1 else None

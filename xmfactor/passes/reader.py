@@ -237,8 +237,8 @@ class Reader:
             chunks = regions.in_whole_steps(chunks, elements)
         elif over == "time":
             # A task's maps cost as much for a few steps as for many.
-            count = regions.LONG_STEPS // max(chunks[1])
-            chunks = regions.in_bands(chunks, 4 * count if in_memory else min(count, _MOST_JOINED))
+            count = (8 if in_memory else 1) * regions.LONG_STEPS // max(chunks[1])
+            chunks = regions.in_bands(chunks, count if in_memory else min(count, _MOST_JOINED))
         if in_memory:
             return regions.as_lazy(values, chunks), 1
         return _rechunked(values, chunks)

@@ -16,7 +16,7 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Reader, add, read_together
 from xmfactor.passes.regions import Region, even, slices
 
-_BAND_ELEMENTS = 2**19
+_BAND_ELEMENTS = 2**20
 """A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
 
 CellSums = Callable[[Array, int, slice], Array]

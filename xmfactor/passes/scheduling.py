@@ -28,10 +28,10 @@ _FAN_IN = 8
 
 def scheduler(local: bool = False) -> Any:
     """The user's ``get`` function. With ``local``, one that stays in this process."""
-    if not local:
-        return get_scheduler() or dask.threaded.get
-    chosen = dask.config.get("scheduler", None) and get_scheduler()
-    return chosen if chosen is dask.local.get_sync else dask.threaded.get
+    # Asking Dask imports distributed, which is slow. If nobody has imported it, there is no client.
+    may_differ = dask.config.get("scheduler", None) or (not local and "distributed" in sys.modules)
+    chosen = may_differ and get_scheduler()
+    return chosen if chosen and (not local or chosen is dask.local.get_sync) else dask.threaded.get
 
 
 def in_this_process() -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from xmfactor.prepare.coordinates import (
     with_plain_indexes,
 )
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.values import readable, readable_in_bands
+from xmfactor.prepare.values import is_stored_raw, readable, readable_in_bands
 from xmfactor.time.axis import time_order, with_bounds
 from xmfactor.time.codec import is_dated
 
@@ -43,11 +43,15 @@ class Field:
     """The same values in chunks of many steps and few rows, which suit sums over time."""
     is_new: bool = False
     """Whether it was given to an existing fit, which then checks the values as it reads them."""
+    is_raw: bool = False
+    """Whether it is stored as plain floats, which are as quick to read again as to keep."""
 
     def at(self, steps: Array) -> Field:
         """The steps at these positions."""
         bands = None if self.bands is None else lazy.take(self.bands, steps, 1)
-        return Field(self.frame.at(steps), lazy.take(self.values, steps, 1), bands, self.is_new)
+        return Field(
+            self.frame.at(steps), lazy.take(self.values, steps, 1), bands, self.is_new, self.is_raw
+        )
 
 
 def open_field(
@@ -67,11 +71,11 @@ def open_field(
     # Stations would always be read in bands, and those reads take no checksums of the data.
     is_grid = all(array.sizes.get(dim, 1) > 1 for dim in (dims.row, dims.col))
     bands = readable_in_bands(array, dims.time) if is_grid else None
-    array = with_dates(values, data, dims.time)
+    is_raw, array = is_stored_raw(array), with_dates(values, data, dims.time)
     if bands is not None:
         # As a coordinate, they follow every selection that is made of the values.
         array = array.assign_coords({_BANDS: (bands.dims, bands.data)})
-    return _arranged(array, data, dims)
+    return replace(_arranged(array, data, dims), is_raw=is_raw)
 
 
 def _arranged(array: xr.DataArray, data: object, dims: Dims) -> Field:

@@ -88,6 +88,12 @@ def readable_in_bands(array: xr.DataArray, time: str) -> xr.DataArray | None:
     return None if bands is None else _decoded(array, variable.copy(deep=False, data=bands))
 
 
+def is_stored_raw(array: xr.DataArray) -> bool:
+    """Whether the encoding is that of a NetCDF variable of floats in one uncompressed piece."""
+    encoding = array.encoding
+    return bool(encoding.get("contiguous")) and np.dtype(encoding.get("dtype")).kind == "f"
+
+
 def dequantified(array: xr.DataArray) -> xr.DataArray:
     """A pint quantity's numbers, with its units as an attribute. Other arrays are left alone."""
     quantity: Any = None if is_unread(array.variable) else array.data
