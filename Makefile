@@ -18,8 +18,9 @@ help:
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
+# Many tests start a new interpreter, which is slow without cached bytecode.
 test: $(VENV)/has-test
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # mypy checks calls into the optional libraries only if they are installed.
 lint: $(VENV)/has-lint $(VENV)/has-test

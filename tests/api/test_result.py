@@ -88,32 +88,25 @@ def test_varimax_keeps_the_common_component_and_finds_simple_structure(fit, data
     xr.testing.assert_allclose(rotated.common_component(), fit.common_component())
     xr.testing.assert_allclose(rotated.transform(data), rotated.factors, atol=1e-10)
     assert_allclose(rotated.explained_variance_ratio.sum(), fit.explained_variance_ratio.sum())
-    best = max(
-        np.var(
-            (fit.row_loadings.values @ [[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) ** 2,
-            axis=0,
-        ).sum()
-        for a in np.linspace(0, np.pi / 2, 2000)
-    )
+    loadings, angles = fit.row_loadings.values, np.linspace(0, np.pi / 2, 2000)
+    turns = ([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles)
+    best = max(np.var((loadings @ turn) ** 2, axis=0).sum() for turn in turns)
     assert np.var(rotated.row_loadings.values**2, axis=0).sum() == pytest.approx(best, rel=1e-5)
 
 
-@pytest.mark.parametrize("residuals", ["white", "red"])
-def test_intervals_cover_the_rotated_truth(residuals):
-    covered = []
+def test_intervals_cover_the_rotated_truth():
+    covered = {"white": [], "red": []}
     for seed in range(60):
         truth = xmfactor.simulate(500, (7, 7), random_state=seed)
         fit = truth.mfactor.fit(rank=(2, 3), noise_rank=(0, 0), tol=1e-5)
-        errors = fit.loading_errors(residuals=residuals)
-        for side in ("row", "col"):
-            true, estimate = (
-                truth[f"{side}_loadings"].values,
-                getattr(fit, f"{side}_loadings").values,
-            )
-            target = true @ np.linalg.lstsq(true, estimate)[0]
-            inside = (errors[f"{side}_lower"] <= target) & (target <= errors[f"{side}_upper"])
-            covered.append(float(inside.mean()))
-    assert 0.90 <= np.mean(covered) <= 0.98
+        for residuals, shares in covered.items():
+            errors = fit.loading_errors(residuals=residuals)
+            for side in ("row", "col"):
+                true = truth[f"{side}_loadings"].values
+                target = true @ np.linalg.lstsq(true, getattr(fit, f"{side}_loadings").values)[0]
+                lower, upper = (errors[f"{side}_{end}"].values for end in ("lower", "upper"))
+                shares.append(np.mean((lower <= target) & (target <= upper)))
+    assert all(0.90 <= np.mean(shares) <= 0.98 for shares in covered.values())
 
 
 def test_red_residuals_widen_the_errors_to_their_true_size():

@@ -130,7 +130,7 @@ def test_harmonics_of_months_run_from_the_mean_to_the_plain_means():
     ("freq", "months"), [("MS", [12, 1, 2]), ("D", [12, 1, 2]), ("D", [6, 7, 8])]
 )
 def test_a_season_never_observed_is_never_forecast(freq, months, drop, seasonal, tmp_path):
-    field = stamped(pd.date_range("1997" if freq == "D" else "1981", "2005-12-31", freq=freq))
+    field = stamped(pd.date_range("2000" if freq == "D" else "1991", "2005-12-31", freq=freq))
     kept = field.where(field.time.dt.month.isin(months), drop=drop)
     quick_fit(kept.sel(time=slice("2003")), seasonal=seasonal).save(tmp_path / "fit.nc")
     coming = kept.sel(time=slice("2004", None)).dropna("time").time

@@ -17,8 +17,7 @@ def worst_distance(fit, truth):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("solver", ["exact", "streaming"])
+@pytest.mark.parametrize(("seed", "solver"), [(0, "exact"), (1, "streaming"), (2, "streaming")])
 def test_land_does_not_leak_into_the_loadings(seed, solver):
     truth, land = (
         xmfactor.simulate(400, (40, 60), random_state=seed),

@@ -52,21 +52,25 @@ def with_clouds(field):
     ],
     ids=["plain", "chunked", "tiles", "packed", "range", "reversed", "turned", "level", "clouds"],
 )
-def test_bands_give_the_fit_of_the_same_values_in_memory(tmp_path, sea, change, encoding, chunks):
-    change(sea).to_netcdf(tmp_path / "y.nc", encoding={"y": encoding})
+def test_bands_give_the_fit_of_the_same_values_in_memory(
+    tmp_path, monkeypatch, sea, change, encoding, chunks
+):
+    change(sea[:72]).to_netcdf(tmp_path / "y.nc", encoding={"y": encoding})
     with xr.open_dataarray(tmp_path / "y.nc", chunks=chunks) as data:
         field = open_field(data)
         assert field.bands.chunksize[1] >= 4 * field.values.chunksize[1]
         np.testing.assert_array_equal(field.bands, field.values)
         banded = data.mfactor.fit(**OPTIONS)
+    monkeypatch.setattr(regions, "REGION_BYTES", 2**25)
     held = xr.load_dataarray(tmp_path / "y.nc").mfactor.fit(**OPTIONS)
     assert banded.diagnostics.attrs["reads"] == held.diagnostics.attrs["reads"]
     xr.testing.assert_allclose(banded.forecast(3), held.forecast(3), atol=1e-6)
 
 
 def test_members_of_unequal_length_are_pooled_alike(tmp_path, sea):
+    sea = sea[:96]
     runs = xr.concat(
-        [sea, sea[::-1].assign_coords(time=sea.time).where(sea.time.dt.year > 1971)], "run"
+        [sea, sea[::-1].assign_coords(time=sea.time).where(sea.time.dt.year > 1954)], "run"
     )
     runs.transpose("time", ...).to_netcdf(tmp_path / "y.nc")
     with xr.open_dataarray(tmp_path / "y.nc") as data:

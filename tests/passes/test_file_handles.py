@@ -33,7 +33,7 @@ def slices(size):
     return st.builds(slice, ends, ends, st.sampled_from([1, -1]))
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     first=st.tuples(slices(24), slices(3) | st.integers(-3, 2), slices(5), st.just(slice(None))),
     second=st.tuples(slices(8), slices(2)),

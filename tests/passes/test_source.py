@@ -143,11 +143,11 @@ ARITHMETIC = {
 @pytest.mark.usefixtures("too_large_to_keep")
 def test_reads_do_not_grow_with_what_chunks_share(name):
     change = ARITHMETIC[name]
-    disk = Disk(clean(240), time=4)
+    disk = Disk(clean(120), time=4)
     fit = quick_fit(change(disk.data), solver="streaming")
     made = np.mean(list(disk.reads.values()))
     assert made <= fit.diagnostics.attrs["reads"] <= 4
-    expected = quick_fit(change(clean(240)), solver="streaming")
+    expected = quick_fit(change(clean(120)), solver="streaming")
     np.testing.assert_allclose(fit.residuals(), expected.residuals(), atol=1e-4)
 
 

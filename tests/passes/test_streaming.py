@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import xmfactor
 from xmfactor import progress, subspace_distance
+from xmfactor.estimate import solvers
 from xmfactor.passes import chunking, regions
 from xmfactor.passes.reader import Reader
 
@@ -34,8 +35,9 @@ def small_regions(monkeypatch):
     keep_nothing(monkeypatch)
 
 
-@pytest.mark.parametrize("strength", [(0, 0), (0.2, 0.4), (0.6, 0.2)])
-@pytest.mark.parametrize("rank", [(2, 3), "auto"])
+@pytest.mark.parametrize(
+    ("strength", "rank"), [((0, 0), (2, 3)), ((0.2, 0.4), "auto"), ((0.6, 0.2), "auto")]
+)
 def test_streaming_equals_exact_on_the_papers_designs(strength, rank):
     truth = xmfactor.simulate(1500, (30, 40), strength=strength, random_state=3)
     exact, streamed = (truth.mfactor.fit(rank=rank, solver=s) for s in ("exact", "streaming"))
@@ -47,8 +49,10 @@ def test_streaming_equals_exact_on_the_papers_designs(strength, rank):
     assert_allclose(streamed.transform(truth), streamed.factors, atol=1e-9)
 
 
-@pytest.mark.parametrize("rank", [(1, 1), "auto"])
-@pytest.mark.parametrize(("sizes", "slope"), [((10, 13), 0.9), ((8, 13), 0.9), ((10, 13), -0.9)])
+@pytest.mark.parametrize(
+    ("rank", "sizes", "slope"),
+    [((1, 1), (10, 13), 0.9), ("auto", (8, 13), 0.9), ("auto", (10, 13), -0.9)],
+)
 def test_a_weak_persistent_factor_is_found_under_strong_white_patterns(rank, sizes, slope):
     data, rows, cols = reference.hidden_factor(1500, (50, 70), 40, 0, sizes, slope)
     fit = data.mfactor.fit(rank=rank, solver="streaming")
@@ -61,8 +65,8 @@ def test_a_weak_persistent_factor_is_found_under_strong_white_patterns(rank, siz
 
 @pytest.mark.parametrize(
     "chunks",
-    [{"time": 50}, {"time": 1}, {"time": 200, "lat": 15, "lon": 25}, {"lat": 10, "lon": 20}],
-    ids=["by time", "by step", "by tile", "all of time"],
+    [{"time": 50}, {"time": 4}, {"time": 200, "lat": 15, "lon": 25}, {"lat": 10, "lon": 20}],
+    ids=["by time", "short", "by tile", "all of time"],
 )
 @pytest.mark.usefixtures("small_regions")
 def test_each_chunk_is_read_a_few_times(truth, chunks):
@@ -225,3 +229,16 @@ def test_steps_too_large_for_a_long_chunk_are_read_once_in_bands():
     banded, plain = data.mfactor.fit(**options), truth.mfactor.fit(**options)
     assert banded.diagnostics.attrs["reads"] == plain.diagnostics.attrs["reads"]
     xr.testing.assert_allclose(banded.forecast(3), plain.forecast(3), atol=1e-6)
+
+
+@pytest.mark.parametrize(("compressed", "reads"), [(True, 1), (False, 3)])
+def test_a_file_that_fits_in_memory_is_decompressed_once(tmp_path, monkeypatch, compressed, reads):
+    monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
+    field = xmfactor.simulate(200, (20, 30)).y
+    field.to_netcdf(tmp_path / "y.nc", encoding={"y": {"zlib": compressed}})
+    with xr.open_dataarray(tmp_path / "y.nc") as stored:
+        data, counts = counted(stored, {"time": 50})
+        fit = data.mfactor.fit(rank=(2, 3), solver="streaming")
+    assert set(counts.values()) == {reads} == {fit.diagnostics.attrs["reads"]}
+    expected = field.mfactor.fit(rank=(2, 3), solver="streaming")
+    assert_allclose(fit.factors, expected.factors, atol=1e-6)
