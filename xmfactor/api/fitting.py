@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -158,7 +159,10 @@ def backtest_of(data: Any, given: Mapping[str, Any]) -> xr.Dataset | xr.DataTree
 
 
 def _refit(field: Field, weights: Weights, options: Options) -> FitState:
-    return fit_field(field, weights, options, Progress(False), with_maps=False).state
+    """A backtest's fit. It reads the last steps itself, so the fit need not keep them."""
+    state = fit_field(field, weights, options, Progress(False), with_maps=False).state
+    arrays = {name: values for name, values in state.arrays.items() if name != "last_anomalies"}
+    return replace(state, arrays=arrays)
 
 
 def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Array | None]:

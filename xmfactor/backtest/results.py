@@ -1,4 +1,4 @@
-"""The design of a backtest, and its scores as a Dataset."""
+"""A backtest's scores, added up and labelled."""
 
 from __future__ import annotations
 

@@ -88,10 +88,12 @@ def _last_steps(has_data: Array | np.bool_, values_each: int) -> Array:
 
 def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
     """The arrays of ``schema.MEMORY``. This uses up ``sums``."""
+    spread, skew = sums.moments.shapes()
+    spread, skew = spread.astype(np.float32), _bytes(skew)
+    del sums.moments  # On a fine grid they are the largest of the sums.
     counts = np.maximum(sums.counts, 1)
     squares, products = sums.powers / counts[0], sums.products / counts[1]
     deviation = np.sqrt(squares)
-    spread, skew = sums.moments.shapes()
     return {
         "anomaly_deviation": deviation[0] * unit,
         "residual_deviation": deviation[1] * unit,
@@ -99,8 +101,8 @@ def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
         "residual_persistence": cell_persistence(products[1], squares[1], sums.counts[1]),
         "last_residual": sums.means[:, 0] * unit,
         "residual_means": sums.means[:, 1:] * unit,
-        "season_spread": spread.astype(np.float32),
-        "season_skew": _bytes(skew),
+        "season_spread": spread,
+        "season_skew": skew,
         **_whole_fields(sums, deviation[0]),
         **_cell_sample(sums, unit),
     }

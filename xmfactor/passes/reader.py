@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -158,6 +159,7 @@ class Reader:
         over: Over,
         merge: Callable[[Any, Any], Any] = add,
         whole_steps: bool = False,
+        unload: Callable[[Region, Any], Any] | None = None,
     ) -> Parts:
         """Run ``task(values, region, *constants)`` on every chunk, and merge the results.
 
@@ -170,12 +172,15 @@ class Reader:
             merge: An associative function of an earlier and a later result, which it must leave
                 as they are.
             whole_steps: Give each task the whole grid.
+            unload: Is called in this process with each merged result, one at a time, and returns
+                what to keep of it. On threads that happens at once, so that few are held.
 
         Returns:
             One result for each tile of cells, or for each run of steps.
         """
         array = self._counted(over, whole_steps)
-        reads = [_plan(array, task, constants, over, merge, self._local)]
+        early = unload if self._local or scheduling.in_this_process() else None
+        reads = [_plan(array, task, constants, over, merge, self._local, early)]
         # Bands are read from the file afresh, so they share nothing with the field's own chunks.
         in_bands, waiting = self._uses_bands(over, whole_steps), self._side_reads
         sides = [side for side in waiting if side.array is None or not in_bands]
@@ -187,6 +192,9 @@ class Reader:
         own, *others = read_together(reads, self.progress, label)
         for side, parts in zip(sides, others, strict=True):
             side.take(parts)
+        if unload and not early:
+            for index, (region, result) in enumerate(own):
+                own[index] = region, unload(region, result)
         return own
 
     def plan(self, task: Callable[..., Any], *constants: object, over: Over) -> Read:
@@ -266,6 +274,7 @@ def _plan(
     over: Over,
     merge: Callable[[Any, Any], Any],
     local: bool,
+    unload: Callable[[Region, Any], Any] | None = None,
 ) -> Read:
     sides = [regions.slices(sizes) for sizes in array.chunks]
     results = da.map_blocks(
@@ -287,6 +296,11 @@ def _plan(
         sizes[key] = math.prod(region.shape) * array.itemsize
     merges: dict[Key, Any] = {}
     roots = [(part, scheduling.merge_tree(merges, keys, merge)) for part, keys in groups.values()]
+    if unload:
+        name, lock = scheduling.unique("unload"), threading.Lock()
+        for index, (part, key) in enumerate(roots):
+            merges[name, index] = partial(_locked, lock, unload, part), key
+            roots[index] = part, (name, index)
     graph = HighLevelGraph.from_collections(scheduling.unique("merges"), merges, [results])
     return Read(graph, roots, sizes, local)
 
@@ -346,6 +360,11 @@ def _joined(pieces: list[tuple[Any, Any]], axes: tuple[int, int]) -> Any:
     for where, value in pieces:
         whole[where] = value
     return whole
+
+
+def _locked(lock: Any, call: Callable[..., Any], *arguments: object) -> Any:
+    with lock:
+        return call(*arguments)
 
 
 def _store(values: Array, region: Region, whole: Array) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -113,7 +114,6 @@ def residual_sums(
     """
     (members, steps, *grid), dtype = reader.shape, preprocessor.dtype
     constants = preprocessor, loadings, np.nan_to_num(factors).astype(dtype), sampling
-    tiles = reader.read("residuals", _residuals, *constants, over="time", merge=_merge)
     result = ResidualSums(
         sampling,
         powers=np.zeros((2, *grid)),
@@ -128,12 +128,16 @@ def residual_sums(
     maps = {_Name("squares"): result.powers, _Name("products"): result.products}
     maps |= {_Name("means", member): means for member, means in enumerate(result.means)}
     maps |= {_Name("moments", part): sums for part, sums in enumerate(result.moments.sums)}
-    while tiles:
-        region, tile = tiles.pop()
+
+    def unload(region: Region, tile: _Chunks) -> object:
         _add_maps(maps, Region.covering(reader.shape), tile.maps, region)
         for anomalies, positions in tile.fields:
             result.fields[positions, *region.cells] = anomalies
-        for chunk, cells, series in tile.series:
+        return tile.series
+
+    read = partial(reader.read, over="time", merge=_merge, unload=unload)
+    for _, shares in read("residuals", _residuals, *constants):
+        for chunk, cells, series in shares:
             result.series[:, chunk.members, chunk.steps, cells] += series
     result.extras = _extras_of(maps, sampling.extras)
     complete = members * np.array([steps, sampling.follows.sum()])[:, None, None]
