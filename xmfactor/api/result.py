@@ -20,7 +20,7 @@ from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint
 from xmfactor.model.loadings import loading_errors, patterns, rotated
 from xmfactor.model.schema import DIAGNOSTICS
-from xmfactor.model.source import Source, step_numbers_for
+from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.modes import labelled
 from xmfactor.modes.ordering import ORDERS, Order
@@ -309,13 +309,16 @@ class FactorFit(Fit):
 
         A fit of seasonal differences drops the first period of ``data``, unless the end of the
         training data supplies the period before it.
+
+        Args:
+            data: Prepared as the training data was. Data that looks otherwise gets a warning.
+
+        Returns:
+            An array like ``factors``, on the steps of ``data``.
         """
-        source = Source.like(data, self.state)
         state = self.state
-        series, step_numbers = transform.modelled_series(state, source)
-        return state.labelled(
-            "factors", transform.factors_of(state, series, step_numbers), series.frame
-        )
+        series, numbers = transform.modelled_series(state, Source.like(data, state))
+        return state.labelled("factors", transform.factors_of(state, series, numbers), series.frame)
 
     def inverse_transform(
         self, factors: xr.DataArray, *, history: xr.Dataset | xr.DataArray | None = None
@@ -326,23 +329,11 @@ class FactorFit(Fit):
             factors: As from ``transform``. Any that you select away count as zero.
             history: For a fit of seasonal differences, raw data that holds the steps one period
                 earlier. By default the training data, and beyond it the result itself.
+
+        Returns:
+            An array like the input, on the steps of ``factors``.
         """
-        state = self.state
-        frame, values = transform.open_factors(factors, state)
-        step_numbers = step_numbers_for(state, frame)
-        chunks = lazy.chunks_of(None, frame.shape)
-        if factors.chunks or (self.source and not isinstance(self.source.field.values, np.ndarray)):
-            chunks = lazy.step_chunks(frame.shape)
-        result = transform.synthesize(state, values, step_numbers, chunks)
-        if state.time_plan.pairs:
-            source = (
-                self._starts_for(frame, step_numbers)
-                if history is None
-                else Source.like(history, state)
-            )
-            result = transform.undifferenced(state, result, frame, step_numbers, source)
-        history_line = f"{state.history}.inverse_transform()"
-        return frame.field(result, f"reconstruction of {frame.title}", history_line, False)
+        return transform.field_of(self.state, factors, self.source, history)
 
     def loading_errors(
         self, level: float = 0.95, *, residuals: Literal["red", "white"] = "red"
@@ -362,7 +353,7 @@ class FactorFit(Fit):
         return loading_errors(self.state, check_level("level", level), residuals == "red")
 
     def rotate(self) -> FactorFit:
-        """A fit with varimax-rotated row and column loadings, and the same common component."""
+        """A new fit with varimax-rotated loadings, and the same common component."""
         return FactorFit(rotated(self.state), self.source)
 
     def to_dataset(self) -> xr.Dataset:
@@ -391,13 +382,6 @@ class FactorFit(Fit):
         step_numbers = state.time_plan.step_numbers if with_climatology else None
         chunks = lazy.chunks_of(like, state.frame.shape)
         return transform.synthesize(state, state.arrays["factors"], step_numbers, chunks)
-
-    def _starts_for(self, frame: Frame, step_numbers: Array) -> Source | None:
-        """The training data, unless its last period, which the fit holds, is all that is needed."""
-        later = step_numbers[0] > self.state.time_plan.time_axis.step_numbers[-1]
-        if self.source is None or (later and transform.continues(self.state, frame, step_numbers)):
-            return None
-        return self.source.checked()
 
     def _reconstruction(self, source: Source | None) -> Values:
         time_plan = self.state.time_plan

@@ -13,7 +13,7 @@ import xarray as xr
 from xmfactor.cells.climatology import Climatology, Regressors
 from xmfactor.errors import InputError, InputTypeError, warn
 from xmfactor.model import new_data
-from xmfactor.model.source import Source
+from xmfactor.model.source import Source, step_numbers_for
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
@@ -131,7 +131,27 @@ def raw_steps(state: FitState, source: Source, steps: Array) -> Array:
     return values
 
 
-def open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
+def field_of(
+    state: FitState, factors: xr.DataArray, training: Source | None, history: object
+) -> xr.DataArray:
+    """``FactorFit.inverse_transform``. ``training`` is the fit's own data, if it is at hand."""
+    frame, values = _open_factors(factors, state)
+    step_numbers, chunks = step_numbers_for(state, frame), lazy.chunks_of(None, frame.shape)
+    if factors.chunks or (training and not isinstance(training.field.values, np.ndarray)):
+        chunks = lazy.step_chunks(frame.shape)
+    result = synthesize(state, values, step_numbers, chunks)
+    if state.time_plan.pairs:
+        source = None if history is None else Source.like(history, state)
+        # Steps that follow the record need only its last period, which the fit holds.
+        is_later = step_numbers[0] > state.time_plan.time_axis.step_numbers[-1]
+        if training and not source and not (is_later and continues(state, frame, step_numbers)):
+            source = training.checked()
+        result = _undifferenced(state, result, frame, step_numbers, source)
+    call = f"{state.history}.inverse_transform()"
+    return frame.field(result, f"reconstruction of {frame.title}", call, False)
+
+
+def _open_factors(factors: object, state: FitState) -> tuple[Frame, Array]:
     """Labelled factors as ``(member, time, ., .)``. Any that were selected away count as zero."""
     if not isinstance(factors, xr.DataArray):
         raise InputTypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
@@ -196,7 +216,7 @@ def _frame_along(factors: xr.DataArray, frame: Frame, member: str | None) -> Fra
     return Frame(frame.name, frame.attrs, dims, order, shape, coords.assign_coords(along))
 
 
-def undifferenced(
+def _undifferenced(
     state: FitState, change: Values, frame: Frame, step_numbers: Array, source: Source | None
 ) -> Values:
     """Add each step to the value a period earlier: observed if known, else its own result."""
