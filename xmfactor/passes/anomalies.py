@@ -210,8 +210,9 @@ def anomaly_blocks(
     The factors are NaN at a step that holds no data, and empty if there are no ``filters``.
     """
     constants = preprocessor, filters, dtype
-    for region, block in Reader(values).in_order("anomalies", _block, *constants, members=True):
-        yield region.steps, *block
+    runs = Reader(values).in_order("anomalies", _block, *constants, members=True)
+    for region, (anomalies, factors) in runs:
+        yield region.steps, anomalies, factors
 
 
 def _block(

@@ -84,7 +84,8 @@ def _reductions(graph: Mapping[Key, Any]) -> list[Key]:
     """The first tasks that both draw on many chunks and are needed by many."""
     # A future counts as depending on its own key.
     needs = {key: get_dependencies(graph, key) - {key} for key in graph}
-    users, found, later = reverse_dict(needs), [], set()
+    users, found = reverse_dict(needs), []
+    later: set[Key] = set()
     sources: dict[Key, set[Key]] = {}
     for key in toposort(graph, dependencies=needs):
         # A file's one handle is no chunk: the tasks that read from it are.

@@ -37,7 +37,7 @@ class Fingerprints:
         """Keep the results of a read of every chunk with the task ``hashed``."""
         hashes = (item for _, items in parts for item in items)
         in_order = sorted(hashes, key=lambda item: [(side.start, side.stop) for side in item[0]])
-        self._hashes.flat = np.array([value for _, value in in_order], np.uint64)
+        self._hashes.flat[:] = np.array([value for _, value in in_order], np.uint64)
 
     def checked(self) -> Values:
         """The values. They raise if they have changed: at once, or as lazy ones are computed."""

@@ -298,9 +298,9 @@ def _plan(
     roots = [(part, scheduling.merge_tree(merges, keys, merge)) for part, keys in groups.values()]
     if unload:
         name, lock = scheduling.unique("unload"), threading.Lock()
-        for index, (part, key) in enumerate(roots):
-            merges[name, index] = partial(_locked, lock, unload, part), key
-            roots[index] = part, (name, index)
+        for number, (part, key) in enumerate(roots):
+            merges[name, number] = partial(_locked, lock, unload, part), key
+            roots[number] = part, (name, number)
     graph = HighLevelGraph.from_collections(scheduling.unique("merges"), merges, [results])
     return Read(graph, roots, sizes, local)
 
