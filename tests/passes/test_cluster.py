@@ -3,6 +3,7 @@
 import os
 import warnings
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -23,7 +24,11 @@ distributed = pytest.importorskip("distributed")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     options["env"] = {"OPENBLAS_NUM_THREADS": "2"}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with (
+        # Otherwise a worker waits half a minute for the data of one that was killed.
+        dask.config.set({"distributed.comm.timeouts.connect": "8s"}),
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+    ):
         yield cluster
 
 

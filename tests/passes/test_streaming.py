@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import xmfactor
 from xmfactor import progress, subspace_distance
 from xmfactor.estimate import solvers
-from xmfactor.passes import chunking, regions
+from xmfactor.passes import chunking, regions, residuals
 from xmfactor.passes.reader import Reader
 
 
@@ -146,14 +146,16 @@ def test_single_precision_of_any_magnitude(truth, scale):
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch, store):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
+    monkeypatch.setattr(residuals, "_BAND_ELEMENTS", 2**18)
     keep_nothing(monkeypatch)
-    truth = xmfactor.simulate(800, (180, 240), chunks=20, dtype="float32")
+    truth = xmfactor.simulate(1600, (120, 180), chunks=20, dtype="float32")
     getattr(truth[["y"]], f"to_{store}")(
         tmp_path / "y", **({"zarr_format": 2} if store == "zarr" else {})
     )
     data = xr.open_dataset(tmp_path / "y", engine="zarr" if store == "zarr" else "netcdf4")
     tracemalloc.start()
-    with dask.config.set(num_workers=2):
+    # Zarr decodes on threads of its own, which would make the peak vary from run to run.
+    with dask.config.set(num_workers=1 if store == "zarr" else 2):
         fit = data.mfactor.fit(rank=(2, 3), progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

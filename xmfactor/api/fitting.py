@@ -102,11 +102,7 @@ def fit_field(
     in_memory = isinstance(field.values, np.ndarray)
     plan = plan_solver(options.solver, options, frame.shape, options.lags, in_memory)
     is_copy = copy is not None and copy is not field.values
-    reader, fingerprints = _reader(field, copy if is_copy else None, bar)
-    if plan.held:
-        reader.load()
-    elif not field.is_raw:
-        reader.keep(at_once=bool(time_plan.pairs))
+    reader, fingerprints = _reader(field, copy if is_copy else None, plan.held, time_plan, bar)
     values = reader.values
 
     # The first read: each cell's climatology.
@@ -185,12 +181,18 @@ def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Arra
     return options, time_plan, lags, seasons
 
 
-def _reader(field: Field, copy: Values | None, bar: Progress) -> tuple[Reader, Fingerprints]:
-    """A reader of the field or of its copy, and the hashes that it will fill in."""
+def _reader(
+    field: Field, copy: Values | None, is_small: bool, time_plan: TimePlan, bar: Progress
+) -> tuple[Reader, Fingerprints]:
+    """A reader that keeps the field in memory where that helps, and the hashes that it fills in."""
     warn_of_tiny_chunks(field.values, field.frame.dims.time)
     reader = Reader(field.values, bar, field.bands) if copy is None else Reader(copy, bar)
     fingerprints = Fingerprints(field.values)
     reader.watch(fingerprints)
+    if is_small:
+        reader.load()
+    elif not field.is_raw:
+        reader.keep(at_once=bool(time_plan.pairs))
     return reader, fingerprints
 
 

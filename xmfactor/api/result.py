@@ -279,9 +279,8 @@ class FactorFit(Fit):
 
     def common_component(self) -> xr.DataArray:
         """A X P', as an anomaly in the input's units."""
-        return self._as_field(
-            self._synthesis(False), "common component", "common_component()", True
-        )
+        values = self._synthesis(with_climatology=False)
+        return self._as_field(values, "common component", "common_component()", True)
 
     def reconstruct(self) -> xr.DataArray:
         """The common component with all that was removed put back. It fills the gaps.
@@ -290,9 +289,8 @@ class FactorFit(Fit):
         """
         differenced = self.state.time_plan.pairs
         source = self._training("reconstruct() of seasonal differences") if differenced else None
-        return self._as_field(
-            self._reconstruction(source), "reconstruction", "reconstruct()", False
-        )
+        values = self._reconstruction(source)
+        return self._as_field(values, "reconstruction", "reconstruct()", False)
 
     def residuals(self) -> xr.DataArray:
         """The input less ``reconstruct()``, on the steps that the fit covers.
@@ -362,9 +360,8 @@ class FactorFit(Fit):
 
     def _factors_of(self, data: xr.Dataset | xr.DataArray | None) -> tuple[Frame, list[Array]]:
         """The labels and the factors of ``data``, or the fit's own."""
-        common = common_factors(
-            self.joint, None if data is None else [Source.like(data, self.state)]
-        )
+        sources = None if data is None else [Source.like(data, self.state)]
+        common = common_factors(self.joint, sources)
         return common.frame, common.factors
 
     def _training(self, what: str) -> Source:
@@ -391,9 +388,8 @@ class FactorFit(Fit):
 
     def _as_field(self, values: Values, kind: str, call: str, anomaly: bool) -> xr.DataArray:
         frame = self.state.frame
-        return frame.field(
-            values, f"{kind} of {frame.title}", f"{self.state.history}.{call}", anomaly
-        )
+        title, history = f"{kind} of {frame.title}", f"{self.state.history}.{call}"
+        return frame.field(values, title, history, anomaly)
 
 
 def _with_pattern(shared: xr.Dataset, pattern: xr.DataArray, frame: Frame) -> xr.Dataset:

@@ -181,10 +181,7 @@ class Reader:
         array = self._counted(over, whole_steps)
         early = unload if self._local or scheduling.in_this_process() else None
         reads = [_plan(array, task, constants, over, merge, self._local, early)]
-        # Bands are read from the file afresh, so they share nothing with the field's own chunks.
-        in_bands, waiting = self._uses_bands(over, whole_steps), self._side_reads
-        sides = [side for side in waiting if side.array is None or not in_bands]
-        self._side_reads = [side for side in waiting if side.array is not None and in_bands]
+        sides = self._due_side_reads(self._uses_bands(over, whole_steps))
         for side in sides:
             chunks = array if side.array is None else side.array
             read = _plan(chunks, side.task, side.constants, "time", add, self._local)
@@ -221,6 +218,12 @@ class Reader:
     def whole_steps(self) -> da.Array:
         """The field in chunks that each hold the whole grid, for a graph of another shape."""
         return self._chunked("cells", True)[0]
+
+    def _due_side_reads(self, in_bands: bool) -> list[_SideRead]:
+        """Bands are read from the file afresh, so a read of the field's own chunks waits on."""
+        waiting = self._side_reads
+        self._side_reads = [side for side in waiting if side.array is not None and in_bands]
+        return [side for side in waiting if side.array is None or not in_bands]
 
     def _counted(self, over: Over, whole_steps: bool) -> da.Array:
         array, repeats = self._chunked(over, whole_steps)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -112,8 +112,39 @@ def residual_sums(
         factors: ``(member, time, row factor, column factor)``.
         sampling: The steps and cells to sample, and any further sums.
     """
-    (members, steps, *grid), dtype = reader.shape, preprocessor.dtype
+    (members, steps), dtype = reader.shape[:2], preprocessor.dtype
     constants = preprocessor, loadings, np.nan_to_num(factors).astype(dtype), sampling
+    # On a fine grid the result is large. It is made when the first tile is ready, and filled then.
+    target = cache(partial(_empty_sums, sampling, reader.shape, dtype))
+
+    def unload(region: Region, tile: _Chunks) -> object:
+        result, maps = target()
+        _add_maps(maps, Region.covering(reader.shape), tile.maps, region)
+        for anomalies, positions in tile.fields:
+            result.fields[positions, *region.cells] = anomalies
+        return tile.series
+
+    tiles = reader.read(
+        "residuals", _residuals, *constants, over="time", merge=_merge, unload=unload
+    )
+    result, maps = target()
+    for _, shares in tiles:
+        for chunk, cells, series in shares:
+            result.series[:, chunk.members, chunk.steps, cells] += series
+    result.extras = _extras_of(maps, sampling.extras)
+    complete = members * np.array([steps, sampling.follows.sum()])[:, None, None]
+    result.counts += (complete - maps.get(_Name("gaps"), 0)) * preprocessor.observed
+    for sums in (result.powers, result.products, result.means):
+        np.copyto(sums, 0, where=~preprocessor.observed)
+    target.cache_clear()
+    return result
+
+
+def _empty_sums(
+    sampling: Sampling, shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[ResidualSums, _Maps]:
+    """A result of zeros, and the same arrays under the names that the chunks give them."""
+    members, steps, *grid = shape
     result = ResidualSums(
         sampling,
         powers=np.zeros((2, *grid)),
@@ -124,27 +155,10 @@ def residual_sums(
         moments=SeasonMoments(sampling.n_parts, tuple(grid), dtype),
         fields=np.zeros((int(sampling.whole_steps.sum()), *grid), dtype),
     )
-    # The tiles are added straight into the result, as on a fine grid a copy would be large.
     maps = {_Name("squares"): result.powers, _Name("products"): result.products}
     maps |= {_Name("means", member): means for member, means in enumerate(result.means)}
     maps |= {_Name("moments", part): sums for part, sums in enumerate(result.moments.sums)}
-
-    def unload(region: Region, tile: _Chunks) -> object:
-        _add_maps(maps, Region.covering(reader.shape), tile.maps, region)
-        for anomalies, positions in tile.fields:
-            result.fields[positions, *region.cells] = anomalies
-        return tile.series
-
-    read = partial(reader.read, over="time", merge=_merge, unload=unload)
-    for _, shares in read("residuals", _residuals, *constants):
-        for chunk, cells, series in shares:
-            result.series[:, chunk.members, chunk.steps, cells] += series
-    result.extras = _extras_of(maps, sampling.extras)
-    complete = members * np.array([steps, sampling.follows.sum()])[:, None, None]
-    result.counts += (complete - maps.get(_Name("gaps"), 0)) * preprocessor.observed
-    for sums in (result.powers, result.products, result.means):
-        np.copyto(sums, 0, where=~preprocessor.observed)
-    return result
+    return result, maps
 
 
 def _merge(earlier: _Chunks, later: _Chunks) -> _Chunks:
