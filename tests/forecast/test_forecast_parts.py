@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter
 from scipy.signal import lfilter
 
 from xmfactor.cells.recent import DECAYS, REMEMBERED, running_means
-from xmfactor.cells.spread import SeasonMoments
+from xmfactor.cells.spread import power_sums, season_shapes
 from xmfactor.forecast.forecaster import decay
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.seasonal_var import SeasonalVar
@@ -66,9 +66,7 @@ def test_seasonal_spread_and_skew_are_found_where_real_and_not_in_noise():
     sizes = 1 + 0.6 * np.cos(np.arange(12) * np.pi / 6)
     found = []
     for values in (rng.gamma(4, size=(600, 200)) * sizes[parts, None], rng.normal(size=(600, 200))):
-        moments = SeasonMoments(12, (200,), float)
-        moments.add(values, parts)
-        found.append(moments.shapes())
+        found.append(season_shapes(power_sums(values, parts, 12)))
     assert_allclose(found[0][0].mean(axis=1), sizes / np.sqrt(np.mean(sizes**2)), atol=0.07)
     assert 0.7 < found[0][1].mean() < 1.1
     assert_allclose(found[1][0], 1, atol=0.05)

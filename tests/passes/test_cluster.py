@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xmfactor
-from xmfactor.passes import anomalies, regions
+from xmfactor.passes import regions
 from xmfactor.passes.reader import Reader
+from xmfactor.prepare import anomalies
 from xmfactor.progress import Progress
 
 distributed = pytest.importorskip("distributed")
@@ -88,7 +89,7 @@ def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monke
     keep_nothing(monkeypatch, room=2**30 * kept)
 
     def die_once(*arguments):
-        from xmfactor.passes.anomalies import _project  # the worker's own, which is not patched
+        from xmfactor.prepare.anomalies import _project  # the worker's own, which is not patched
 
         if arguments[1].steps.start >= 30 and not (tmp_path / "died").exists():
             (tmp_path / "died").touch()
@@ -171,5 +172,5 @@ def test_tasks_use_one_blas_thread_and_restore_the_setting(client):
     assert Reader(values).read("threads", blas_threads, over="time")[0][1] == {1}
     with threadpool_limits(2):
         before = blas_threads()
-        assert Reader(values, local=True).read("threads", blas_threads, over="time")[0][1] == {1}
+        assert Reader(values.compute()).read("threads", blas_threads, over="time")[0][1] == {1}
         assert blas_threads() == before

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import xmfactor
 from xmfactor import progress, subspace_distance
 from xmfactor.estimate import solvers
-from xmfactor.passes import chunking, regions, residuals
+from xmfactor.passes import cell_sums, chunking, regions
 from xmfactor.passes.reader import Reader
 
 
@@ -146,7 +146,7 @@ def test_single_precision_of_any_magnitude(truth, scale):
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch, store):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
-    monkeypatch.setattr(residuals, "_BAND_ELEMENTS", 2**18)
+    monkeypatch.setattr(cell_sums, "_BAND_ELEMENTS", 2**18)
     keep_nothing(monkeypatch)
     truth = xmfactor.simulate(1600, (120, 180), chunks=20, dtype="float32")
     getattr(truth[["y"]], f"to_{store}")(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ def fit_field(
     values = reader.values
 
     # The first read: each cell's climatology.
-    base = None if seasons is None else reader.also(tally_base, seasons)
+    base = None if seasons is None else reader.also(partial(tally_base, seasons))
     dtype = np.float64 if plan.needs_double else values.dtype.type
     climatology, anomalies = prepare(
         covering(time_plan, reader), time_plan, lags, areas, options.standardize, dtype
@@ -124,7 +125,7 @@ def fit_field(
     state = assemble(
         frame, time_plan, climatology, anomalies, solution, options, weighting, with_maps
     )
-    has_gaps = state.settings.gaps == "moving" or not anomalies.valid.all()
+    has_gaps = anomalies.has_gaps
     arrays |= _cell_areas(weighting, areas, frame)
     state = state.updated(arrays, reads=1 if is_copy else _reads(reader, time_plan, has_gaps))
     step_numbers = time_plan.time_axis.step_numbers

@@ -12,9 +12,9 @@ from xmfactor.numerics.linalg import flatten, row_spectrum
 from xmfactor.numerics.types import Array
 from xmfactor.numerics.whiteness import TESTS, TestName, capacity, run_test
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import Anomalies, filter_steps
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Values
+from xmfactor.prepare.anomalies import Anomalies, filter_steps
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.pipeline import prepare

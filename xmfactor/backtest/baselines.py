@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -11,15 +12,17 @@ import numpy as np
 from xmfactor.backtest.scores import ScoredSeries, base_offsets
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.screening import screen
-from xmfactor.cells.spread import SeasonMoments
+from xmfactor.cells.spread import power_sums, season_shapes
 from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.forecaster import decay
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1, ridge_var
-from xmfactor.numerics.lags import Lags, as_index, spread_out
+from xmfactor.numerics.lags import Lags, following, spread_out
 from xmfactor.numerics.linalg import flatten, spectrum
+from xmfactor.numerics.regression import cell_sums, product_sums
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.reader import Reader, join_runs, join_tiles
+from xmfactor.passes.cell_sums import CellSums, Maps, sum_cells
+from xmfactor.passes.reader import Reader, join_runs
 from xmfactor.passes.regions import Region
 from xmfactor.time.plan import Cycle, TimePlan
 
@@ -172,9 +175,8 @@ def fit_baselines(
             for lead in leads.tolist()
         ]
         baselines[name] = Baseline(model, np.sqrt(variances))
-    moments = SeasonMoments(cycle.n_parts, series.shape[1:], float)
-    moments.add(series / (np.nanstd(series) or 1), cycle.part(lags.step_numbers))
-    return baselines, moments.shapes()[0]
+    scaled, parts = series.astype(float) / (np.nanstd(series) or 1), cycle.part(lags.step_numbers)
+    return baselines, season_shapes(power_sums(scaled, parts, cycle.n_parts))[0]
 
 
 def _variance(
@@ -228,10 +230,8 @@ def _read(
     start = _first_guess(state, 0 if is_exact else n_eofs).astype(preprocessor.dtype)
     sums, sketch = np.zeros((2, *grid), preprocessor.dtype), np.zeros((0, *grid))
     if slopes or start.size:
-        constants = preprocessor, numbers, start
-        tiles = reader.read("baselines", _cell_sums, *constants, over="time", merge=_merged)
-        sums, sketch = join_tiles([(region, tile[:2]) for region, tile in tiles])
-        del tiles
+        task = CellSums(preprocessor, partial(_sketch, start), _lagged_sums, following(numbers))
+        sketch, sums = map(sum_cells(reader, "baselines", task).pop, ("sketch", "lagged"))
     # A nearly constant cell that jumps once would have a huge slope.
     cell_slopes = np.clip(sums[0] / np.where(sums[1] > 0, sums[1], np.inf), -1, 1)
     cell_slopes = cell_slopes.astype(preprocessor.dtype)
@@ -278,50 +278,16 @@ def _leading_eofs(series: Array, count: int) -> Array:
     return (vectors / np.sqrt(modes.values[:count])).T @ series if wide else vectors.T
 
 
-class _CellSums(NamedTuple):
-    """Sums over some steps in a tile of cells, and the steps that pair with those of others."""
-
-    lagged: Array
-    sketch: Array
-    firsts: dict[tuple[int, int], Array]
-    """By member and step number."""
-    lasts: dict[tuple[int, int], Array]
-    """By member and the number of the step that would follow."""
+def _sketch(start: Array, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+    return {"sketch": cell_sums(start[band.members.start, band.steps], anomalies)}, [anomalies]
 
 
-def _cell_sums(
-    values: Array, region: Region, preprocessor: Preprocessor, step_numbers: Array, start: Array
-) -> _CellSums:
-    anomalies, numbers = anomalies_in(values, region, preprocessor), step_numbers[region.steps]
-    later, earlier = map(as_index, Lags.of(numbers, 1).pairs(1))
-    lagged = sum(_lagged_sums(run[later], run[earlier]) for run in anomalies)
-    members = list(enumerate(anomalies, region.members.start))
-    firsts = {(member, int(numbers[0])): run[:1].copy() for member, run in members}
-    lasts = {(member, int(numbers[-1]) + 1): run[-1:].copy() for member, run in members}
-    np.copyto(anomalies, 0, where=np.isnan(anomalies))
-    sketch = np.tensordot(start[region[:2]], anomalies, ((0, 1), (0, 1)))
-    return _CellSums(np.asarray(lagged), sketch, firsts, lasts)
-
-
-def _lagged_sums(later: Array, earlier: Array) -> Array:
+def _lagged_sums(later: Sequence[Array], earlier: Sequence[Array], observed: Array) -> Maps:
     """Each cell's sums of later times earlier and of earlier squared, where both are known."""
-    sums = np.zeros((2, *later.shape[1:]))
-    length = max(1, _BAND // sums[0].size)
-    for first in range(0, len(later), length):
-        now, before = later[first : first + length], earlier[first : first + length]
-        missing = np.isnan(products := now * before)
-        for total, terms in zip(sums, (products, before * before), strict=True):
-            np.copyto(terms, 0, where=missing)
-            total += terms.sum(axis=0) if length > 1 else terms[0]
-    return sums
-
-
-def _merged(first: _CellSums, second: _CellSums) -> _CellSums:
-    firsts, lasts = first.firsts | second.firsts, first.lasts | second.lasts
-    lagged = first.lagged + second.lagged
-    for key in sorted(firsts.keys() & lasts.keys()):
-        lagged += _lagged_sums(firsts.pop(key), lasts.pop(key))
-    return _CellSums(lagged, first.sketch + second.sketch, firsts, lasts)
+    before = earlier[0] + 0 * later[0]
+    return {
+        "lagged": np.array([product_sums(each, before, observed)[0] for each in (later[0], before)])
+    }
 
 
 def _series(

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmfactor.cells.harmonics import WaveSums, fit_waves, wave_sums, waves
-from xmfactor.numerics.types import Array
+from xmfactor.numerics.types import Array, Pair
 
 Cells = tuple[slice, slice]
 EVERYWHERE: Cells = (slice(None), slice(None))
 _BAND_ELEMENTS = 2**17
+"""A budget: so many values in double precision stay in a core's cache."""
 
 
 class Regressors(NamedTuple):
@@ -78,7 +79,7 @@ class Tally:
         return Tally(seasons, squares, products, time_squares, self.waves | other.waves | both)
 
 
-def tally(values: Array, regressors: Regressors, has_gaps: bool, harmonics: int = 0) -> Tally:
+def tally(values: Array, regressors: Regressors, harmonics: int = 0) -> Tally:
     """Summarise ``values``, shaped ``(step, row, column)``, for up to so many ``harmonics``."""
     trend = bool(regressors.elapsed.any())
     seasons, cycles, sums = {}, {}, np.zeros((3, *values.shape[1:]))
@@ -86,7 +87,7 @@ def tally(values: Array, regressors: Regressors, has_gaps: bool, harmonics: int 
         steps = np.flatnonzero(regressors.season == key)
         chosen = values[_evenly(steps)]
         _, elapsed, angle = regressors.at(steps)
-        seasons[key] = _tally_season(chosen, elapsed, has_gaps, sums[: 3 if trend else 1])
+        seasons[key] = _tally_season(chosen, elapsed, sums[: 3 if trend else 1])
         if harmonics and angle is not None and seasons[key].n.any():
             count = np.broadcast_to(seasons[key].n, values.shape[1:]).ravel()
             flat = chosen.reshape(len(steps), -1)
@@ -102,13 +103,13 @@ def _evenly(steps: Array) -> slice | Array:
     return slice(steps[0], steps[-1] + 1, stride) if np.all(np.diff(steps) == stride) else steps
 
 
-def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) -> GroupMean:
+def _tally_season(values: Array, elapsed: Array, sums: Array) -> GroupMean:
     """Work in bands of rows that fit the cache, adding to ``sums``."""
     steps, n_rows, n_cols = values.shape
     trend = len(sums) > 1
     mean = np.empty((n_rows, n_cols))
-    count = np.empty(mean.shape, np.int32) if has_gaps else np.array(steps)
-    time = np.full(mean.shape if has_gaps and trend else (), elapsed.mean())
+    count = np.empty(mean.shape, np.int32)
+    time = np.full(mean.shape if trend else (), elapsed.mean())
     offsets = elapsed - elapsed.mean()
     height = max(1, _BAND_ELEMENTS // (steps * n_cols))
     buffer = np.empty(steps * height * n_cols)
@@ -117,9 +118,8 @@ def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) ->
         part = values[:, band]
         block = buffer[: part.size].reshape(part.shape)
         block[...] = part
-        mean[band], seen, moving = _centre(block, np.isnan(part) if has_gaps else None)
-        if has_gaps:
-            count[band] = seen
+        mean[band], seen, moving = _centre(block, part)
+        count[band] = seen
         # A cell that is masked throughout is still NaN, and adds nothing.
         sums[0, band] += np.where(seen, np.einsum("tij,tij->ij", block, block), 0)
         if not trend:
@@ -131,21 +131,23 @@ def _tally_season(values: Array, elapsed: Array, has_gaps: bool, sums: Array) ->
             centre = np.tensordot(offsets, ~moving, 1) / np.maximum(seen, 1)
             time[band] += centre
             sums[2, band] += np.tensordot(offsets**2, ~moving, 1) - seen * centre**2
+    if np.all(count == steps):
+        return GroupMean(np.array(steps), mean, np.array(elapsed.mean()))
     return GroupMean(count, mean, time)
 
 
-def _centre(block: Array, missing: Array | None) -> tuple[Array, Array | int, Array | None]:
-    """Remove each cell's mean in place. Returns it, its count, and the gaps if they move.
+def _centre(block: Array, source: Array) -> tuple[Array, Array, Array | None]:
+    """Remove each cell's mean from ``block``, a copy of ``source`` in double precision.
 
-    Only those cost more sweeps, which set them to zero.
+    Returns:
+        The mean, its count, and the gaps if they move. Only those cost more sweeps, which set
+        them to zero.
     """
     steps = len(block)
     mean = block.sum(axis=0) / steps
-    if missing is None:
-        block -= mean
-        return mean, steps, None
     whole = ~np.isnan(mean)
-    if np.count_nonzero(missing) == steps * np.count_nonzero(~whole):
+    lacking = steps * np.count_nonzero(~whole)
+    if not lacking or np.count_nonzero(missing := np.isnan(source)) == lacking:
         block -= mean
         return np.where(whole, mean, 0), steps * whole, None
     np.copyto(block, 0, where=missing)
@@ -253,6 +255,11 @@ class Climatology:
         """``(row, column)``: the cells that have a value at some step."""
         return np.asarray(~np.isnan(self.levels).all(axis=0))
 
+    def at(self, cells: Pair) -> Climatology:
+        """That of the cells at these rows and columns, laid out as a grid of one row."""
+        maps: list[Any] = [getattr(self, each.name) for each in fields(self)]
+        return Climatology(*(each if each is None else each[..., None, *cells] for each in maps))
+
     def expected(self, regressors: Regressors, cells: Cells = EVERYWHERE) -> Array:
         levels = self.levels[:, cells[0], cells[1]][regressors.season]
         if self.cycle is not None:
@@ -313,8 +320,7 @@ def held_out_harmonics(
     fold = years.astype(int) % _FOLDS
     folds = [np.flatnonzero(fold == number) for number in np.unique(fold)]
     tallies = [
-        sum((tally(run[s, None], regressors.at(s), True, most) for run in series), Tally())
-        for s in folds
+        sum((tally(run[s, None], regressors.at(s), most) for run in series), Tally()) for s in folds
     ]
     candidates = sorted({min(count, most) for count in _CANDIDATES})
     errors = np.zeros((len(candidates), series.shape[2]))

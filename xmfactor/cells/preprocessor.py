@@ -86,11 +86,13 @@ class Preprocessor:
             out: An array to reuse, with at least as many steps.
         """
         regressors = self.regressors.at(steps)
-        index = (0 if len(self.levels) == 1 else regressors.season, *cells)
         result = np.empty(values.shape, self.dtype) if out is None else out[: len(values)]
-        np.subtract(values, self.levels[index], out=result)
-        if self.remainder is not None:
-            result -= self.remainder[index]
+        period = _period(regressors.season.tolist())
+        for first, season in enumerate(regressors.season[:period]):
+            own = result[first::period]
+            np.subtract(values[first::period], self.levels[season, *cells], out=own)
+            if self.remainder is not None:
+                own -= self.remainder[season, *cells]
         if self.cycle is not None:
             result -= cycle_at(self.cycle, regressors, cells)
         if self.slope is not None:
@@ -112,6 +114,12 @@ class Preprocessor:
                 shared = missing[0] if np.all(missing == missing[0]) else missing
                 np.copyto(anomalies, self.filler.model(anomalies, shared), where=missing)
         return anomalies
+
+
+def _period(seasons: list[int]) -> int:
+    """The steps after which the seasons repeat, or all of them if they do not."""
+    count = max(len(set(seasons)), 1)
+    return count if seasons[count:] == seasons[:-count] else len(seasons)
 
 
 def _largest(levels: Array, gain: Array) -> float:

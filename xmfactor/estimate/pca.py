@@ -18,9 +18,9 @@ from xmfactor.numerics.linalg import (
 )
 from xmfactor.numerics.types import SIDES, Array, Rank
 from xmfactor.numerics.views import View
-from xmfactor.passes.anomalies import Anomalies, prepared_slabs
 from xmfactor.passes.reader import join_runs, join_tiles
 from xmfactor.passes.regions import Region
+from xmfactor.prepare.anomalies import Anomalies, prepared_slabs
 
 
 def alpha_pca(view: View, mean: Array, alpha: float) -> Spectra:

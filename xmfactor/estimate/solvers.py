@@ -26,8 +26,8 @@ from xmfactor.memory import require_memory
 from xmfactor.numerics.linalg import side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import View, Whole
-from xmfactor.passes.anomalies import Anomalies, filter_steps
 from xmfactor.passes.scheduling import single_threaded_blas
+from xmfactor.prepare.anomalies import Anomalies, filter_steps
 
 _TINY_ELEMENTS = 2**17
 """A field up to this size is always solved exactly, as that takes no time. A budget."""

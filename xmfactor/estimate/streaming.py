@@ -24,7 +24,7 @@ from xmfactor.numerics.linalg import (
 )
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import Cross
-from xmfactor.passes.anomalies import Anomalies
+from xmfactor.prepare.anomalies import Anomalies
 
 _STRIP_BYTES = 3.8e8
 """The memory for the projections. This and the next four are budgets."""

@@ -10,13 +10,13 @@ from xmfactor.estimate.options import Options
 from xmfactor.estimate.rank_rules import PathStep
 from xmfactor.estimate.solvers import Solution
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
-from xmfactor.model.carryover import compare, residual_memory
+from xmfactor.model.carryover import last_read
 from xmfactor.model.joint import Joint
 from xmfactor.model.regression import RegressionRead
 from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases
 from xmfactor.numerics.types import SIDES, Array, Pair
-from xmfactor.passes.anomalies import Anomalies
+from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.plan import TimePlan
 
@@ -64,11 +64,11 @@ def assemble(
 
     # The read comes early, as on a large grid it needs the room that the other arrays take.
     regression = RegressionRead(Joint.single(state)) if with_maps else None
-    extras = regression.sums(0) if regression else []
-    sums = compare(field.reader, preprocessor, loadings, factors, time_plan, extras)
-    explained, seen = 1 - sums.squares.sum() / field.total, np.maximum(sums.counts[0], 1)
-    arrays = regression.arrays(0, sums.extras, unit) if regression else {}
-    arrays |= residual_memory(sums, unit)
+    terms = regression.terms(0) if regression and regression.count else None
+    sums, arrays = last_read(field, state, terms)
+    arrays |= regression.arrays(0, sums, unit) if regression and terms else {}
+    explained = 1 - sums["residual squares"][0].sum() / field.total
+    seen = np.maximum(sums["squares"][1], 1)
     del sums
 
     # A cell with gaps has its loadings from fewer steps.

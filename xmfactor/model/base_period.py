@@ -52,12 +52,12 @@ def base_seasons(time_plan: TimePlan, time: xr.DataArray, base: BasePeriod) -> A
     return np.where(in_base, season, -1)
 
 
-def tally_base(values: Array, region: Region, seasons: Array) -> Tally:
+def tally_base(seasons: Array, values: Array, region: Region) -> Tally:
     """One chunk's share of the base period's means and sums of squares."""
     own = seasons[region.steps]
     steps = as_index(np.flatnonzero(own >= 0))
     regressors = Regressors(own[steps], np.zeros(len(own[steps])))
-    return sum((tally(run[steps], regressors, True) for run in values if own.max() >= 0), Tally())
+    return sum((tally(run[steps], regressors) for run in values if own.max() >= 0), Tally())
 
 
 def base_arrays(tiles: Parts, seasons: Array) -> dict[str, Array]:

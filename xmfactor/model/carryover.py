@@ -1,21 +1,26 @@
-"""What a forecast needs to know of the data, beyond the factors."""
+"""The last read of a fit: its residuals, and what else forecasts need to know of the data."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights
+from xmfactor.cells.spread import power_sums, season_shapes
+from xmfactor.model.regression import RegressionTerms
 from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
-from xmfactor.numerics.lags import spread_out
+from xmfactor.numerics.lags import following, spread_out
+from xmfactor.numerics.regression import cell_sums, product_sums
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.reader import Reader
-from xmfactor.passes.residuals import CellSums, ResidualSums, Sampling, residual_sums
+from xmfactor.passes.cell_sums import CellSums, Maps, Sample, sum_cells
+from xmfactor.passes.regions import Region
+from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.series import months_at
 from xmfactor.time.plan import Cycle, TimePlan
 
@@ -28,37 +33,115 @@ _LAST_STEPS = (2**16, 11, 30)
 """With one step to come, they make a year of months, and on a small grid a month of days."""
 
 
-def compare(
-    reader: Reader,
-    preprocessor: Preprocessor,
-    loadings: Pair,
-    factors: Array,
-    time_plan: TimePlan,
-    extras: Sequence[CellSums] = (),
-) -> ResidualSums:
-    """Read the data beside the fit, and gather the sums and samples that forecasts need.
+def last_read(
+    field: Anomalies, state: FitState, regression: RegressionTerms | None
+) -> tuple[Maps, dict[str, Array]]:
+    """Read the field beside its fit.
 
-    ``factors`` and the sums are in the preprocessor's unit. ``extras`` are further sums to gather.
+    Args:
+        field: The anomalies that were fitted.
+        state: The fit so far: its climatology, loadings and factors.
+        regression: The series to gather the sums behind the maps of modes for, if any.
+
+    Returns:
+        The sums over time that ``_Residuals`` names, and the arrays of ``schema.MEMORY``.
     """
-    step_numbers, cycle = time_plan.step_numbers, Cycle.of(time_plan)
-    observed = preprocessor.observed
-    known = np.asarray(~np.isnan(factors).any(axis=(2, 3)))
+    time_plan, known, preprocessor = state.time_plan, field.valid, field.preprocessor
+    step_numbers, observed = time_plan.step_numbers, preprocessor.observed
+    cycle = Cycle.of(time_plan)
     shown = spread_out(np.flatnonzero(known), _count(observed.size, *_STEPS_FOR_MOMENTS))
-    parts, whole_steps = np.full(known.shape, -1), np.zeros(known.shape, bool)
+    parts = np.full(known.shape, -1)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])
-    whole_steps.flat[_sampled_steps(time_plan, known, observed.size)] = True
-    whole_steps[:, _last_steps(known.any(axis=0), len(known) * observed.size)] = True
-    cells = spread_out(np.flatnonzero(observed), _count(known.size, *_SAMPLED_CELLS))
-    sampling = Sampling(
-        follows=np.append(False, np.diff(step_numbers) == 1),
-        weights=mean_weights(step_numbers, step_numbers[known.any(axis=0)][-1]),
-        parts=parts,
-        n_parts=cycle.n_parts,
-        whole_steps=whole_steps,
-        cells=np.column_stack(np.unravel_index(cells, observed.shape)),
-        extras=extras,
+    weights = mean_weights(step_numbers, step_numbers[known.any(axis=0)][-1])
+    factors = np.nan_to_num(state.arrays["factors"] / preprocessor.unit).astype(preprocessor.dtype)
+    residuals = _Residuals(
+        state.loadings, factors, parts, cycle.n_parts, weights, observed, field.has_gaps, regression
     )
-    return residual_sums(reader, preprocessor, loadings, factors, sampling)
+    task = CellSums(preprocessor, residuals.of_steps, _lag_sums, following(step_numbers))
+
+    sampled = _sampled_steps(time_plan, known, observed.size)
+    last = np.flatnonzero(known.any(axis=0))[-_count(len(known) * observed.size, *_LAST_STEPS) :]
+    kept = np.append(sampled, np.arange(len(known))[:, None] * known.shape[1] + last)
+    cells = spread_out(np.flatnonzero(observed), _count(known.size, *_SAMPLED_CELLS))
+    around, is_inside = _neighbourhoods(cells, observed)
+    sample = Sample(np.column_stack(np.unravel_index(kept, known.shape)), around[is_inside])
+    picked = sample.from_next_read(field.reader)
+
+    sums = sum_cells(field.reader, "residuals", task)
+    spread, skew = season_shapes(sums.pop("powers"))
+    arrays = {"season_spread": spread.astype(np.float32), "season_skew": _bytes(skew)}
+    del spread, skew  # They are views of the largest of the sums.
+    arrays |= _cell_statistics(sums, len(known), preprocessor.unit)
+    fields, series = picked()
+    fields = preprocessor.anomalies(fields, sample.steps[:, 1])
+    deviation = arrays["anomaly_deviation"] / preprocessor.unit
+    fields /= np.where(deviation > 0, deviation, 1)
+    return sums, arrays | {
+        "bank_anomaly": _bytes(fields[: len(sampled)]),
+        "bank_position": sampled.astype(np.int32),
+        "last_anomalies": fields[len(sampled) :].reshape(len(known), -1, *observed.shape).copy(),
+        "sample_position": cells.astype(np.int32),
+        **_cell_sample(series, sample.cells, is_inside, preprocessor, state),
+    }
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """The sums of the last read.
+
+    Attributes:
+        parts: ``(member, time)``: the part of the year of the steps used for moments, else -1.
+        weights: ``(mean, time)``: of the residual's running means.
+        observed: The cells that have any value.
+        has_gaps: Whether any of those lacks a step.
+    """
+
+    loadings: Pair
+    factors: Array
+    parts: Array
+    n_parts: int
+    weights: Array
+    observed: Array
+    has_gaps: bool
+    regression: RegressionTerms | None
+
+    def of_steps(self, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+        member, dtype, observed = band.members.start, anomalies.dtype, self.observed[band.cells]
+        maps = self.regression.sums(anomalies, band) if self.regression else {}
+        parts = self.parts[member, band.steps]
+        maps["powers"] = power_sums(anomalies, parts, self.n_parts, self.has_gaps)
+        # A X_t P' for every step, as two large products and not many small ones.
+        rows, cols = self.loadings[0][band.rows], self.loadings[1][band.cols]
+        common = np.tensordot(self.factors[member, band.steps], rows.astype(dtype), (1, 1))
+        common = np.tensordot(common, cols.astype(dtype), (1, 1))
+        residuals = np.subtract(anomalies, common, out=common)
+        maps["squares"] = product_sums(anomalies, anomalies, observed)
+        maps["residual squares"] = product_sums(residuals, residuals, observed)[:1]
+        if len(recent := np.flatnonzero(self.weights[:, band.steps].any(axis=0))):
+            weights = self.weights[:, band.steps].T[recent[0] :]
+            maps[f"means {member}"] = cell_sums(weights, residuals[recent[0] :], self.has_gaps)
+        return maps, [anomalies, residuals]
+
+
+def _lag_sums(later: Sequence[Array], earlier: Sequence[Array], observed: Array) -> Maps:
+    anomalies, residuals = (
+        product_sums(*pair, observed) for pair in zip(later, earlier, strict=True)
+    )
+    return {"lagged": anomalies, "residual lagged": residuals[:1]}
+
+
+def _cell_statistics(sums: Maps, n_members: int, unit: float) -> dict[str, Array]:
+    """Each cell's spread and persistence, and the running means of its residual."""
+    count, pairs = sums["squares"][1], sums["lagged"][1]
+    arrays = {}
+    for name, prefix in (("anomaly", ""), ("residual", "residual ")):
+        square = sums[f"{prefix}squares"][0] / np.maximum(count, 1)
+        product = sums.pop(f"{prefix}lagged")[0] / np.maximum(pairs, 1)
+        arrays[f"{name}_deviation"] = np.sqrt(square) * unit
+        arrays[f"{name}_persistence"] = cell_persistence(product, square, pairs)
+    means = np.array([sums.pop(f"means {member}") for member in range(n_members)], float)
+    np.nan_to_num(means, copy=False)
+    return arrays | {"last_residual": means[:, 0] * unit, "residual_means": means[:, 1:] * unit}
 
 
 def _count(values_each: int, budget: int, least: int, most: int) -> int:
@@ -82,48 +165,6 @@ def _sampled_steps(time_plan: TimePlan, known: Array, n_cells: int) -> Array:
     return np.sort(np.flatnonzero(known)[np.argsort(priority)[: _count(n_cells, *_SAMPLED_FIELDS)]])
 
 
-def _last_steps(has_data: Array | np.bool_, values_each: int) -> Array:
-    return np.flatnonzero(has_data)[-_count(values_each, *_LAST_STEPS) :]
-
-
-def residual_memory(sums: ResidualSums, unit: float) -> dict[str, Array]:
-    """The arrays of ``schema.MEMORY``. This uses up ``sums``."""
-    spread, skew = sums.moments.shapes()
-    spread, skew = spread.astype(np.float32), _bytes(skew)
-    del sums.moments  # On a fine grid they are the largest of the sums.
-    counts = np.maximum(sums.counts, 1)
-    squares, products = sums.powers / counts[0], sums.products / counts[1]
-    deviation = np.sqrt(squares)
-    return {
-        "anomaly_deviation": deviation[0] * unit,
-        "residual_deviation": deviation[1] * unit,
-        "anomaly_persistence": cell_persistence(products[0], squares[0], sums.counts[1]),
-        "residual_persistence": cell_persistence(products[1], squares[1], sums.counts[1]),
-        "last_residual": sums.means[:, 0] * unit,
-        "residual_means": sums.means[:, 1:] * unit,
-        "season_spread": spread,
-        "season_skew": skew,
-        **_whole_fields(sums, deviation[0]),
-        **_cell_sample(sums, unit),
-    }
-
-
-def _whole_fields(sums: ResidualSums, deviation: Array) -> dict[str, Array]:
-    """The sampled fields and the last ones, in standard deviations.
-
-    They were read together, so the sample holds both until ``ready_to_forecast``.
-    """
-    fields, kept = sums.fields, sums.sampling.whole_steps
-    fields /= np.where(deviation > 0, deviation, 1)
-    place = np.cumsum(kept).reshape(kept.shape) - 1
-    last = _last_steps(kept.all(axis=0), len(kept) * deviation.size)
-    return {
-        "bank_anomaly": _bytes(fields),
-        "bank_position": np.flatnonzero(kept).astype(np.int32),
-        "last_anomalies": fields[place[:, last]],
-    }
-
-
 def _bytes(maps: Array) -> Array:
     """In ``BYTE_UNIT``, map by map so that no large copy is made. NaN becomes zero."""
     result = np.empty((len(maps), *maps[0].shape), np.int8)
@@ -132,11 +173,40 @@ def _bytes(maps: Array) -> Array:
     return result
 
 
-def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
-    """The series of the sampled cells and of their neighbourhoods' means, in two bytes each."""
-    cells, series, observed = sums.sampling.cells, sums.series, sums.counts[0] > 0
-    around = cells[:, None] + AROUND + 1
-    series[1] /= np.maximum(np.pad(observed, 1)[around[..., 0], around[..., 1]].sum(axis=1), 1)
+def _neighbourhoods(cells: Array, observed: Array) -> Pair:
+    """``(cell, neighbour, 2)``: the rows and columns around each cell, and which are observed."""
+    around = np.column_stack(np.unravel_index(cells, observed.shape))[:, None] + AROUND
+    return around, np.pad(observed, 1)[around[..., 0] + 1, around[..., 1] + 1]
+
+
+def _cell_sample(
+    raw: Array, places: Array, is_inside: Array, preprocessor: Preprocessor, state: FitState
+) -> dict[str, Array]:
+    """The series of the sampled cells and of their neighbourhoods' means, in two bytes each.
+
+    Args:
+        raw: ``(member, time, place)``: the values in all the neighbourhoods, one after another.
+        places: The row and column of each.
+        is_inside: ``(cell, neighbour)``: which neighbours those are. A cell is its own first.
+        preprocessor: Makes them anomalies.
+        state: The fit. Its common component stands in for a neighbour's gap.
+    """
+    (rows, cols), dtype, unit = places.T, preprocessor.dtype, preprocessor.unit
+    own = Preprocessor(
+        state.climatology.at((rows, cols)), preprocessor.regressors, dtype.type, unit
+    )
+    anomalies = filled = np.array([own.anomalies(run[:, None], slice(None))[:, 0] for run in raw])
+    if (gaps := np.isnan(anomalies)).any():
+        maps = np.einsum("pa,pb->abp", state.loadings[0][rows], state.loadings[1][cols])
+        common = np.tensordot(np.nan_to_num(state.arrays["factors"]) / unit, maps)
+        filled = np.where(gaps, common.astype(dtype), anomalies)
+    counts = is_inside.sum(axis=1)
+    firsts = np.cumsum(counts) - counts
+    averaging = sparse.csr_array(
+        (np.repeat(1 / counts, counts).astype(dtype), range(len(rows)), [*firsts, len(rows)])
+    )
+    means = (averaging @ filled.reshape(-1, len(rows)).T).T.reshape(*raw.shape[:2], -1)
+    series = np.stack([anomalies[..., firsts], means])
     missing = np.isnan(series)
     np.copyto(series, 0, where=missing)
     squares = np.einsum("pmtc,pmtc->pc", series, series, dtype=float)
@@ -145,19 +215,14 @@ def _cell_sample(sums: ResidualSums, unit: float) -> dict[str, Array]:
     packed = np.rint(series).clip(-32000, 32000).astype(np.int16)
     packed[missing] = GAP
     return {
-        "sample_position": np.ravel_multi_index(tuple(cells.T), observed.shape).astype(np.int32),
-        "sample_series": np.ascontiguousarray(packed.swapaxes(0, 1)),
+        "sample_series": packed.swapaxes(0, 1).copy(),
         "sample_scale": scale * unit,
     }
 
 
 def ready_to_forecast(state: FitState, source: Source) -> FitState:
-    """Trim the sample of fields. Add how far to trust a trend, and where differences start."""
-    arrays, n_cells = dict(state.arrays), state.climatology.observed.size
-    sampled = np.isin(
-        arrays["bank_position"], _sampled_steps(state.time_plan, state.known, n_cells)
-    )
-    arrays |= {name: arrays[name][sampled] for name in ("bank_anomaly", "bank_position")}
+    """Add how far to trust a trend, and where differences start."""
+    arrays = dict(state.arrays)
     if state.time_plan.detrend:
         arrays["trend_reliability"] = np.array(_trend_reliability(state))
     if state.time_plan.pairs:

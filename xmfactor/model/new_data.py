@@ -10,12 +10,8 @@ usual mistakes. ``benchmarks/new_data.py`` tries them on real records.
 
 from __future__ import annotations
 
-from dataclasses import fields
-from typing import Any
-
 import numpy as np
 
-from xmfactor.cells.climatology import Climatology
 from xmfactor.errors import InputError, warn
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import spread_out
@@ -108,10 +104,7 @@ def sampled_cells(state: FitState) -> Pair:
 
 def check_anomalies(state: FitState, anomalies: Array, step_numbers: Array, cells: Pair) -> None:
     """Warn if the ``(member, step, cell)`` weighted anomalies of new data suggest a mistake."""
-    # The sampled cells are laid out as a grid of one row.
-    maps = [getattr(state.climatology, each.name) for each in fields(Climatology)]
-    rows: list[Any] = [each if each is None else each[..., None, *cells] for each in maps]
-    sampled = Climatology(*rows)
+    sampled = state.climatology.at(cells)
     normal = sampled.expected(state.time_plan.regressors(step_numbers))[:, 0]
     scale = sampled.inverse_gain[0]
     deviation = state.arrays["anomaly_deviation"][cells] * scale

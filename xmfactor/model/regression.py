@@ -8,8 +8,9 @@ for the components of all the parts together.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,10 +20,13 @@ from xmfactor.model.components import LEADING_COMPONENTS, PrincipalComponents
 from xmfactor.model.joint import Joint, anomaly_size
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
-from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sums
+from xmfactor.numerics.lags import as_index
+from xmfactor.numerics.linalg import flatten
+from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sums, product_sums
 from xmfactor.numerics.types import Array
+from xmfactor.passes.cell_sums import CellSums, Maps, Strided, sum_together
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.residuals import cell_sums_of
+from xmfactor.passes.regions import Region
 from xmfactor.prepare.pipeline import covering
 from xmfactor.progress import Progress
 
@@ -47,41 +51,47 @@ def mapped_count(components: PrincipalComponents) -> int:
 
 
 @dataclass(frozen=True)
-class StepSums:
-    """A sum over time for a read to gather: ``kernel`` of the terms and the anomalies."""
+class RegressionTerms:
+    """The series that a read multiplies one part's anomalies by.
 
-    kernel: Callable[[Array, Array], Array]
-    terms: Array
-    """``(member, time, term)``, NaN at the steps that are left out."""
-    row_stride: int = 1
+    Attributes:
+        series: ``(member, time, component)``, NaN at the steps that are left out.
+        halves: The same for each half of the record in turn, and zero in the other half.
+        stride: The maps of the halves take one row in so many.
+        has_gaps: Whether gaps move, so that each cell needs sums of its own observed steps.
+    """
 
-    def __call__(self, anomaly: Array, member: int, steps: slice) -> Array:
-        terms = self.terms[member, steps]
-        used = ~np.isnan(terms[:, 0])
-        if not used.all():
-            terms, anomaly = terms[used], anomaly[used]
-        return self.kernel(terms, anomaly)
+    series: Array
+    halves: Array
+    stride: int
+    has_gaps: bool
+
+    @property
+    def half_names(self) -> list[Strided]:
+        return [Strided(name, self.stride) for name in ("first half", "second half")]
+
+    def sums(self, anomalies: Array, band: Region, with_squares: bool = False) -> Maps:
+        """Of one member's ``(step, row, column)`` anomalies in ``band``."""
+        at = band.members.start, band.steps
+        used = as_index(np.flatnonzero(~np.isnan(self.series[at][:, 0])))
+        series, halves, anomalies = self.series[at][used], self.halves[at][used], anomalies[used]
+        maps: Maps = {"products": cell_sums(series, anomalies, self.has_gaps)}
+        for half, terms in zip(self.half_names, np.hsplit(halves, 2), strict=True):
+            if len(steps := np.flatnonzero(terms.any(axis=1))):
+                own = half.rows_of(anomalies[as_index(steps)], band)
+                maps[half] = cell_sums(terms[steps], own, self.has_gaps)
+        if self.has_gaps:
+            design = np.column_stack([np.ones(len(series)), series])
+            first, second = np.triu_indices(design.shape[1])
+            maps["totals"] = cell_sums(design[:, :1], anomalies)
+            maps["observed"] = observed_sums(design[:, first] * design[:, second], anomalies)
+        if with_squares:
+            maps["squares"] = product_sums(anomalies, anomalies)[:1]
+        return maps
 
 
-def _complete_sums(terms: Array, anomaly: Array) -> Array:
-    """``cell_sums`` without its search for gaps. Masked cells come out as NaN."""
-    # The terms of one half of the record are zero throughout most chunks.
-    used = terms.any(axis=0)
-    sums = np.zeros((terms.shape[1], *anomaly.shape[1:]), anomaly.dtype)
-    sums[used] = np.tensordot(terms.T[used].astype(anomaly.dtype), anomaly, 1)
-    return sums
-
-
-def _squares(_: Array, anomaly: Array) -> Array:
-    return np.einsum("tij,tij->ij", anomaly, anomaly)[None]
-
-
-def _sums_with_gaps(series: Array, anomaly: Array) -> Array:
-    """Over each cell's observed steps, the sums of y², of y and of the products of (1, z)."""
-    design = np.column_stack([np.ones(len(series)), series])
-    first, second = np.triu_indices(design.shape[1])
-    own = [cell_sums(design[:, :1], values) for values in (anomaly * anomaly, anomaly)]
-    return np.concatenate([*own, observed_sums(design[:, first] * design[:, second], anomaly)])
+def _joint_sums(terms: RegressionTerms, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+    return terms.sums(anomalies, band, with_squares=True), []
 
 
 class RegressionRead:
@@ -99,38 +109,31 @@ class RegressionRead:
             [components.anomalies(self.count, half) * half[:, None] / deviation for half in halves]
         )
 
-    def sums(self, part: int) -> list[StepSums]:
-        """The sums to gather from one part's anomalies."""
+    def terms(self, part: int) -> RegressionTerms:
+        """What to multiply one part's anomalies by."""
         state = self.joint.parts[part].state
-        if not self.count:
-            return []
-        gaps, (rows, cols) = state.settings.gaps == "moving", state.frame.shape[2:]
-        products = cell_sums if gaps else _complete_sums
+        rows, cols = state.frame.shape[2:]
         series, halves = self._on_steps(self._series, part), self._on_steps(self._halves, part)
         stride = max(min(rows * cols // _HALF_CELLS, rows // _HALF_ROWS), 1)
-        return [
-            StepSums(products, series),
-            StepSums(products, halves, stride),
-            StepSums(_sums_with_gaps if gaps else _squares, series),
-        ]
+        return RegressionTerms(series, halves, stride, state.settings.gaps == "moving")
 
-    def arrays(self, part: int, sums: Sequence[Array], unit: float) -> dict[str, Array]:
-        """One part's arrays, from its gathered ``sums`` of anomalies in that ``unit``."""
-        if not self.count:
-            return {}
-        products, halves, others = (np.nan_to_num(each, copy=False) for each in sums)
-        size = float(np.sqrt(others[0].sum(dtype=float))) or 1.0
+    def arrays(self, part: int, sums: Maps, unit: float) -> dict[str, Array]:
+        """One part's arrays, from the sums of its ``terms`` and of its squares, in that unit."""
+        terms, size = self.terms(part), float(np.sqrt(sums["squares"][0].sum())) or 1.0
+        products = np.nan_to_num(sums["products"], copy=False)
         products /= size
-        sampled = halves.reshape(len(halves), -1).astype(float) / size
+        none = np.zeros_like(products[:, :: terms.stride])
+        halves = np.vstack([sums.get(name, none) for name in terms.half_names], dtype=float)
+        sampled = flatten(np.nan_to_num(halves, copy=False)) / size
         arrays = {
-            "series": self._on_steps(self._series, part),
+            "series": terms.series,
             "size": np.array(size * unit),
             "products": products,
             "halves": sampled @ sampled.T * (products[0].size / sampled.shape[1]),
         }
-        if len(others) > 1:
-            others = others[1:].reshape(len(others) - 1, -1)
-            others[0] /= size
+        if terms.has_gaps:
+            # Over each cell's observed steps: the sums of y, and of the products of (1, z).
+            others = flatten(np.vstack([sums["totals"] / size, sums["observed"]]))
             position = np.flatnonzero((others[1] > 0) & (others[1] < len(self._series)))
             arrays |= {"gap_position": position.astype(np.int32), "gap_sums": others[:, position]}
         return {_prefix(self.joint) + name: values for name, values in arrays.items()}
@@ -158,34 +161,35 @@ def with_joint_sums(
     if len(found) == len(states) > 1 and (read := RegressionRead(joint)).count:
         try:
             jobs = [
-                (*_anomaly_reader(state, source, progress), read.sums(part))
+                _joint_job(state, source, read.terms(part), progress)
                 for part, (state, source) in enumerate(zip(states, found, strict=True))
             ]
-            sums = cell_sums_of(jobs)
+            sums = sum_together(jobs, "maps")
         except Exception as error:  # Files, stores and clusters each fail in their own way.
             warn(
                 "The maps of the joint modes are confined to each fit's loadings, as the training "
                 f"data could not be read again ({error}). Fit it again for the true maps."
             )
         else:
-            for part, (_, preprocessor, _) in enumerate(jobs):
-                states[part] = states[part].updated(
-                    read.arrays(part, sums[part], preprocessor.unit)
-                )
+            states = [
+                state.updated(read.arrays(part, sums[part], anomaly_size(state)))
+                for part, state in enumerate(states)
+            ]
     each = iter(states)
     return Joint(
         tuple(replace(v, states=tuple(next(each) for _ in v.states)) for v in joint.variables)
     )
 
 
-def _anomaly_reader(
-    state: FitState, source: Source, progress: Progress | None
-) -> tuple[Reader, Preprocessor]:
+def _joint_job(
+    state: FitState, source: Source, terms: RegressionTerms, progress: Progress | None
+) -> tuple[Reader, CellSums]:
     time_plan, values = state.time_plan, source.checked().field.values
     regressors = time_plan.regressors(time_plan.step_numbers)
     precision = np.result_type(values.dtype, np.float32).type
     preprocessor = Preprocessor(state.climatology, regressors, precision, anomaly_size(state))
-    return covering(time_plan, Reader(values, progress)), preprocessor
+    reader = covering(time_plan, Reader(values, progress))
+    return reader, CellSums(preprocessor, partial(_joint_sums, terms))
 
 
 def without_joint_sums(state: FitState) -> FitState:

@@ -18,9 +18,9 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import anomaly_blocks, factors_and_series
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
+from xmfactor.prepare.anomalies import anomaly_blocks, factors_and_series
 from xmfactor.prepare.field import Field, dated_like, in_time_order
 from xmfactor.prepare.labels import Frame, same_members
 

@@ -16,30 +16,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from xmfactor.cells.climatology import EVERYWHERE, Cells, Climatology, Regressors
-from xmfactor.cells.screening import screen
+from xmfactor.cells.climatology import Climatology, Regressors
+from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.errors import InputError, check_count, check_level, naming, warn
 from xmfactor.memory import require_memory
 from xmfactor.numerics.autoregression import ar1
-from xmfactor.numerics.lags import Lags, locate
-from xmfactor.numerics.regression import RegressionSums
+from xmfactor.numerics.lags import Lags, following, locate
+from xmfactor.numerics.regression import RegressionSums, product_sums
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions
-from xmfactor.passes.reader import Reader, join_tiles
+from xmfactor.passes import lazy
+from xmfactor.passes.cell_sums import CellSums, Maps, sum_cells
+from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Region
-from xmfactor.passes.survey import survey
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.pipeline import differences
 from xmfactor.prepare.series import open_series, paired_steps
+from xmfactor.prepare.survey import survey
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import Seasonal, TimePlan
 
@@ -47,9 +49,6 @@ _FEWEST_STEPS = 5
 """Fewer shared steps leave nothing to test a slope with. Chosen, not tuned."""
 _ROUNDING = 1e-13
 """Derived: a variance under this share of the mean square is lost in double-precision sums."""
-_BAND_ELEMENTS = 2**18
-"""A budget: about what the cache holds."""
-_Normal = tuple[Climatology, Regressors]
 
 
 class _Record(NamedTuple):
@@ -57,9 +56,16 @@ class _Record(NamedTuple):
 
     field: Field
     step_numbers: Array
-    normal: _Normal | None = None
+    normal: tuple[Climatology, Regressors] | None = None
     freedom: float = 1.0
     """The share of the degrees of freedom that fitting the climatology leaves."""
+
+    def preprocessor(self, steps: Array | slice) -> Preprocessor:
+        """What takes the normal, if there is one, off the steps at these positions."""
+        ones, none = np.ones(self.field.frame.shape[2:]), 0 * self.step_numbers
+        zero = Climatology(0 * ones[None], None, ones, ones), Regressors(none, none)
+        climatology, regressors = self.normal or zero
+        return Preprocessor(climatology, regressors.at(steps), float)
 
 
 def regress(
@@ -161,19 +167,13 @@ def _with_climatology(record: _Record, span: tuple[int, int], options: TimePlan)
     return _Record(field, step_numbers, (climatology, regressors), freedom)
 
 
-def _anomalies(values: Array, normal: _Normal | None, steps: slice, cells: Cells) -> Array:
-    """``(member, step, row, column)`` values less their normal, in double precision."""
-    if normal is None:
-        return values.astype(float)
-    return (values - normal[0].expected(normal[1].at(steps), cells)) * normal[0].gain[cells]
-
-
 def _maps(x: _Record, y: _Record, lags: Array, stride: int) -> Array:
     """The slope, correlation and p-value, as ``(3, lag, series, row, column)``, in one read.
 
     The series has a value every ``stride`` steps, and the lags differ by multiples of that.
     """
-    series = _anomalies(np.asarray(x.field.values), x.normal, slice(None), EVERYWHERE)[..., 0]
+    anomalies = x.preprocessor(slice(None)).anomalies
+    series = np.array([anomalies(run, slice(None))[..., 0] for run in np.asarray(x.field.values)])
     earlier = locate(y.step_numbers[:, None] - lags, x.step_numbers)
     shifted = np.where(earlier[..., None] < 0, np.nan, series[:, earlier])
     steps = np.flatnonzero(~np.isnan(shifted).all(axis=(0, 2, 3)))
@@ -183,11 +183,10 @@ def _maps(x: _Record, y: _Record, lags: Array, stride: int) -> Array:
     numbers = y.step_numbers[steps] // stride
     memory = ar1(shifted.reshape(-1, shifted.shape[2]), Lags.of(numbers, 1, members))
 
-    normal = y.normal and (y.normal[0], y.normal[1].at(steps))
-    constants = shifted, normal, np.append(False, np.diff(numbers) == 1)
-    reader = Reader(part.values, bands=part.bands)
-    tiles = reader.read("regression", _chunk_sums, *constants, over="time", merge=_merged)
-    maps = join_tiles([(region, _tested(sums, memory, y.freedom)) for region, sums in tiles])
+    task = CellSums(y.preprocessor(steps), partial(_sums, shifted), _changes, following(numbers))
+    bands = None if part.bands is None else lazy.screened(part.bands)
+    sums = sum_cells(Reader(lazy.screened(part.values), bands=bands), "regression", task)
+    maps = _tested(sums, memory, y.freedom)
     return np.asarray(maps.reshape(3, len(lags), -1, *maps.shape[2:]))
 
 
@@ -202,55 +201,27 @@ def _standardised(series: Array) -> Array:
     return centred / np.where(deviation > 0, deviation, np.nan)
 
 
-class _Sums(NamedTuple):
-    """Of a run of steps in some cells."""
-
-    regression: Array
-    """(6, series, row, column): the fields of ``RegressionSums``."""
-    changes: Array
-    """(2, row, column): the number and the sum of the squared changes from step to step."""
-    first: Array | None
-    """(member, row, column): the first step, or None if it follows no other."""
-    last: Array
+def _sums(series: Array, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+    sums = RegressionSums.of(series[band.members.start, band.steps], anomalies)
+    return {**sums._asdict()}, [anomalies]
 
 
-def _chunk_sums(
-    values: Array, region: Region, series: Array, normal: _Normal | None, follows: Array
-) -> _Sums:
-    n_members, n_steps, *grid = screen(values).shape
-    own = series[region.members, region.steps].reshape(n_members * n_steps, -1)
-    sums, changes = np.empty((6, own.shape[1], *grid)), np.empty((2, *grid))
-    ends, linked = np.empty((2, n_members, *grid)), follows[region.steps]
-    for band in regions.slices(regions.even(grid[0], _BAND_ELEMENTS // values[:, :, 0].size)):
-        rows = slice(region.rows.start + band.start, region.rows.start + band.stop)
-        block = _anomalies(values[:, :, band], normal, region.steps, (rows, region.cols))
-        sums[:, :, band] = np.array(RegressionSums.of(own, block.reshape(-1, *block.shape[2:])))
-        changes[:, band] = _squares(np.diff(block, axis=1)[:, linked[1:]], (0, 1))
-        ends[:, :, band] = block[:, 0], block[:, -1]
-    return _Sums(sums, changes, ends[0] if linked[0] else None, ends[1])
+def _changes(later: Sequence[Array], earlier: Sequence[Array], observed: Array) -> Maps:
+    """The sum and the number of the squared changes from step to step."""
+    changes = later[0] - earlier[0]
+    return {"changes": product_sums(changes, changes, observed)}
 
 
-def _squares(changes: Array, axis: int | tuple[int, ...]) -> Array:
-    return np.array([np.sum(~np.isnan(changes), axis), np.nansum(changes**2, axis)])
-
-
-def _merged(earlier: _Sums, later: _Sums) -> _Sums:
-    changes = earlier.changes + later.changes
-    if later.first is not None:
-        changes += _squares(later.first - earlier.last, 0)
-    return _Sums(earlier.regression + later.regression, changes, earlier.first, later.last)
-
-
-def _tested(sums: _Sums, series_memory: Array, freedom: float) -> Array:
-    """The slope, correlation and p-value of some cells, as ``(3, series, row, column)``."""
-    count, x, xx, y, xy, yy = sums.regression
+def _tested(sums: Maps, series_memory: Array, freedom: float) -> Array:
+    """The slope, correlation and p-value, as ``(3, series, row, column)``."""
+    count, x, xx, y, xy, yy = (sums[name] for name in RegressionSums._fields)
     mean = y / np.maximum(count, 1)
     variation = yy - mean * y
     varies = variation > _ROUNDING * yy
     centred = RegressionSums(count, x, xx, 0 * y, (xy - mean * x) * varies, variation * varies)
     variance = np.where(varies, variation / np.maximum(count, 1), np.nan)
     # The mean squared change from step to step is 2 (1 - a) times the variance.
-    pairs, squares = sums.changes
+    squares, pairs = sums["changes"]
     memory = np.where(pairs > 0, 1 - squares / np.maximum(pairs, 1) / variance / 2, 0)
     both = np.clip(memory * series_memory[:, None, None], 0, 1)
     degrees = np.maximum(freedom * count * (1 - both) / (1 + both) - 2, 1e-9)

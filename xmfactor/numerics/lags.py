@@ -28,6 +28,11 @@ def locate(wanted: Array, step_numbers: Array) -> Array:
     return np.where(step_numbers[position] == wanted, position, -1)
 
 
+def following(step_numbers: Array) -> Array:
+    """Whether each step comes one step after the one before it."""
+    return np.append(False, np.diff(step_numbers) == 1)
+
+
 @dataclass(frozen=True)
 class Lags:
     """The steps of a series, laid out member after member, and the lags 1 to ``order``.

@@ -14,18 +14,18 @@ _ROUNDING = 1e-6
 """Derived: a variance under this share of the mean square is lost in single-precision sums."""
 
 
-def cell_sums(terms: Array, values: Array) -> Array:
+def cell_sums(terms: Array, values: Array, has_gaps: bool = True) -> Array:
     """The sum over time of each term times each cell's value. A gap adds nothing.
 
     Args:
         terms: ``(step, term)``, with no NaN.
         values: ``(step, *cells)``, with NaN in gaps.
+        has_gaps: False spares the search for gaps. Masked cells then come out as NaN.
 
     Returns:
         ``(term, *cells)``, in the precision of ``values``.
     """
-    missing = np.isnan(values)
-    if missing.any():
+    if has_gaps and (missing := np.isnan(values)).any():
         values = np.where(missing, 0, values)
     return np.tensordot(terms.T.astype(values.dtype), values, 1)
 
@@ -33,6 +33,26 @@ def cell_sums(terms: Array, values: Array) -> Array:
 def observed_sums(terms: Array, values: Array) -> Array:
     """The sum of each term over the steps at which a cell is observed. Shaped as ``cell_sums``."""
     return np.tensordot(terms.T.astype(values.dtype), (~np.isnan(values)).astype(values.dtype), 1)
+
+
+def product_sums(first: Array, second: Array, observed: Array | bool = True) -> Array:
+    """Each cell's sum over time of ``first * second``, and the number of steps that have both.
+
+    Args:
+        first: ``(step, row, column)``, with NaN in gaps.
+        second: Likewise.
+        observed: False for cells that are NaN throughout, which then cost no search for gaps.
+
+    Returns:
+        ``(sum or number, row, column)``, in double precision.
+    """
+    sums = np.einsum("tij,tij->ij", first, second)
+    missing = np.isnan(sums)
+    if not np.any(missing & observed):
+        return np.array([np.where(missing, 0, sums), len(first) * ~missing], float)
+    products = first * second
+    np.copyto(products, 0, where=(missing := np.isnan(products)))
+    return np.array([products.sum(axis=0), len(first) - missing.sum(axis=0, dtype=np.int32)], float)
 
 
 class RegressionSums(NamedTuple):

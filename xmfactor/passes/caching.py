@@ -45,14 +45,14 @@ def room() -> int:
     return int(_OUR_SHARE * usable_memory())
 
 
-def without_shared_work(values: Values, local: bool) -> tuple[Values, int]:
+def without_shared_work(values: Values) -> tuple[Values, int]:
     """The same values, made cheap to read again, and the number of reads that this took.
 
     In one graph, Dask holds all of ``y`` until it has the mean for ``y - y.mean("time")``. So for
     a field too large for that, such reductions are computed first. And arrays that the graph
     itself holds, as after ``.chunk()``, are sent to a cluster once.
     """
-    if local or isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray):
         return values, 0
     client, is_large = scheduling.active_client(), values.nbytes > room()
     if not (client or is_large):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from dask.utils import format_bytes
 from xmfactor.errors import warn
 from xmfactor.passes import regions
 from xmfactor.passes.file_handles import file_sources, lazy_file_arrays
+from xmfactor.passes.scheduling import unique
 
 _TINY_BYTES = 2**20
 _HUGE_BYTES = 2**27
@@ -49,18 +49,25 @@ def band_chunks(
 
 
 def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array | None:
-    """A plain read of one file, made again in ``band_chunks``, if its usual ones are short."""
+    """A plain read of files, made again in ``band_chunks``, if its usual ones are short."""
     layout = array.shape, array.itemsize, on_disk, time_axis
     usual, chunks = file_chunks(*layout)[time_axis][0], band_chunks(*layout)
-    if 2 * usual > chunks[time_axis][0]:
+    sources = None if 2 * usual > chunks[time_axis][0] else file_sources(array, time_axis)
+    if not sources:
         return None
-    sources = file_sources(array, time_axis)
-    return _read(sources[0], chunks, array) if sources and len(sources) == 1 else None
+    # All files are cut into the same bands, which suit the longest.
+    longest = max((source.shape for source in sources), key=lambda shape: shape[time_axis])
+    sizes = tuple(map(max, band_chunks(longest, *layout[1:])))
+    return _read(sources, [sizes] * len(sources), array, time_axis)
 
 
-def _read(source: Any, chunks: regions.Chunks, like: da.Array) -> da.Array:
-    name = f"read-{uuid.uuid4().hex}"
-    return da.from_array(source, chunks, name=name, meta=regions.empty_like(like))
+def _read(sources: list[Any], chunks: list[Any], like: da.Array, time_axis: int) -> da.Array:
+    """The files' variables, each in its own ``chunks``, joined along time."""
+    parts = [
+        da.from_array(source, own, name=unique("read"), meta=regions.empty_like(like))
+        for source, own in zip(sources, chunks, strict=True)
+    ]
+    return da.concatenate(parts, axis=time_axis)
 
 
 def mend_chunks(
@@ -78,11 +85,8 @@ def mend_chunks(
     sources = file_sources(array, time_axis, sliced)
     if sources is None:
         return array
-    parts = [
-        _read(source, file_chunks(source.shape, array.itemsize, on_disk, time_axis), array)
-        for source in sources
-    ]
-    return parts[0] if len(parts) == 1 else da.concatenate(parts, axis=time_axis)
+    chunks = [file_chunks(source.shape, array.itemsize, on_disk, time_axis) for source in sources]
+    return _read(sources, chunks, array, time_axis)
 
 
 def warn_of_tiny_chunks(values: regions.Values, time: str) -> None:

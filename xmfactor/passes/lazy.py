@@ -134,9 +134,7 @@ def season_means(values: Values, season: Array, n_seasons: int) -> Values:
 def _season_tally(values: Array, season: Array) -> Tally:
     values = screen(plain(values))
     width = values.shape[-1] if values.ndim > 1 else 1
-    return tally(
-        values.reshape(len(values), -1, width), Regressors(season, np.zeros(len(season))), True
-    )
+    return tally(values.reshape(len(values), -1, width), Regressors(season, np.zeros(len(season))))
 
 
 def _means(total: Tally, n_seasons: int, shape: tuple[int, ...]) -> Array:

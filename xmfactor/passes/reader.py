@@ -23,6 +23,8 @@ from xmfactor.progress import Progress
 
 Parts = list[tuple[Region, Any]]
 """The merged results of a read, each with the region that it covers."""
+Task = Callable[..., Any]
+"""A function of a chunk's values and its region. It must leave its arguments as they are."""
 Over = Literal["time", "cells"]
 
 _SMALLEST_REGION_BYTES = 2**23
@@ -34,7 +36,7 @@ _BATCH_BYTES = 2**27
 
 
 def add(first: Any, second: Any) -> Any:
-    """The usual merge: ``+``, inside any tuples and dicts. It joins lists, and skips None."""
+    """Every read's merge: ``+``, inside any tuples and dicts. It joins lists, and skips None."""
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, dict):
@@ -47,23 +49,13 @@ def add(first: Any, second: Any) -> Any:
 class Read(NamedTuple):
     """A read that has not been run yet."""
 
+    label: str
     graph: HighLevelGraph
     roots: list[tuple[Region, Key]]
     """The key of each merged result."""
     sizes: dict[Key, int]
     """The bytes that each chunk's task reads, for the progress bar."""
     local: bool
-
-
-class _SideRead(NamedTuple):
-    """A sum over time that waits to share the chunks of the next read."""
-
-    array: Any
-    """The Dask array to read, or None for the one that the next read has."""
-    task: Callable[..., Any]
-    constants: tuple[object, ...]
-    take: Callable[[Parts], None]
-    """Is given the result."""
 
 
 class Reader:
@@ -73,21 +65,17 @@ class Reader:
         values: A NumPy array, which local threads read, or a Dask array.
         progress: The bar to advance.
         bands: The same values in chunks of many steps and few rows, for sums over time.
-        local: Ignore any cluster, as the Dask array is made from one in memory.
     """
 
     def __init__(
-        self,
-        values: Values,
-        progress: Progress | None = None,
-        bands: Values | None = None,
-        local: bool = False,
+        self, values: Values, progress: Progress | None = None, bands: Values | None = None
     ) -> None:
         self.progress, self._bands = progress or Progress(False), bands
-        self._local = local or isinstance(values, np.ndarray)
-        self.values, self.reads = caching.without_shared_work(values, self._local)
+        self._local = isinstance(values, np.ndarray)
+        self.values, self.reads = caching.without_shared_work(values)
         self.is_kept = False
-        self._side_reads: list[_SideRead] = []
+        self._side_tasks: list[tuple[Task, Callable[[Parts], None]]] = []
+        self._unhashed: tuple[Any, Fingerprints] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,13 +83,12 @@ class Reader:
 
     def watch(self, fingerprints: Fingerprints) -> None:
         """Have the next read of these very chunks hash them too."""
-        if isinstance(self.values, da.Array):
-            self._side_reads.append(_SideRead(self.values, hashed, (), fingerprints.note))
+        self._unhashed = None if self._local else (self.values, fingerprints)
 
-    def also(self, task: Callable[..., Any], *constants: object) -> Parts:
-        """A read over time that costs none of its own. The next ``read`` fills in the result."""
+    def also(self, task: Task) -> Parts:
+        """A read that costs none of its own. The next ``read`` fills in the result."""
         parts: Parts = []
-        self._side_reads.append(_SideRead(None, task, constants, parts.extend))
+        self._side_tasks.append((task, parts.extend))
         return parts
 
     def keep(self, at_once: bool = False) -> Reader:
@@ -114,17 +101,14 @@ class Reader:
             return self
         self._bands = None
         if not scheduling.in_this_process():
-            source, self.values = self.values, self.values.persist()  # type: ignore[union-attr]
-            self._side_reads = [
-                read._replace(array=self.values) if read.array is source else read
-                for read in self._side_reads
-            ]
+            self.values = self.values.persist()  # type: ignore[union-attr]
+            self._unhashed = self._unhashed and (self.values, self._unhashed[1])
             self.reads, self.is_kept = self.reads + 1, True
         elif at_once:
             self.load()
         else:
             whole = self._empty()
-            self._side_reads.append(_SideRead(None, _store, (whole,), lambda _: self._hold(whole)))
+            self._side_tasks.append((partial(_store, whole), lambda _: self._hold(whole)))
         return self
 
     def load(self) -> Reader:
@@ -132,7 +116,7 @@ class Reader:
         if isinstance(self.values, da.Array):
             whole = self._empty()
             if self._local or scheduling.in_this_process():
-                self.read("values", _store, whole, over="cells")
+                self.read("values", partial(_store, whole), over="cells")
             else:
                 for _, chunks in self.read("values", _labelled, over="cells"):
                     for region, chunk in chunks:
@@ -154,52 +138,57 @@ class Reader:
     def read(
         self,
         label: str,
-        task: Callable[..., Any],
+        task: Task,
         *constants: object,
         over: Over,
-        merge: Callable[[Any, Any], Any] = add,
         whole_steps: bool = False,
-        unload: Callable[[Region, Any], Any] | None = None,
+        unload: Callable[[Region, Any], None] | None = None,
     ) -> Parts:
-        """Run ``task(values, region, *constants)`` on every chunk, and merge the results.
+        """Run ``task(values, region, *constants)`` on every chunk, and ``add`` up the results.
 
         Args:
-            label: For the progress bar.
-            task: A function of one chunk. It must leave its arguments as they are.
+            label: For the progress bar and Dask's dashboard.
+            task: A function of one chunk.
             constants: They are one key of the graph, so a worker holds them once.
-            over: With ``"time"``, the results for the same cells are merged, member after
+            over: With ``"time"``, the results for the same cells are added, member after
                 member. With ``"cells"``, those for the same steps are.
-            merge: An associative function of an earlier and a later result, which it must leave
-                as they are.
             whole_steps: Give each task the whole grid.
-            unload: Is called in this process with each merged result, one at a time, and returns
-                what to keep of it. On threads that happens at once, so that few are held.
+            unload: Takes each merged result in this process, one at a time, in place of the
+                caller. On threads that happens at once, so that few are held.
 
         Returns:
             One result for each tile of cells, or for each run of steps.
         """
+        sides, self._side_tasks = self._side_tasks, []
+        jobs = [(task, constants), *((side, ()) for side, _ in sides)]
+        finish = partial(_unloaded, threading.Lock(), unload) if unload else None
+        early = finish if self._local or scheduling.in_this_process() else None
         array = self._counted(over, whole_steps)
-        early = unload if self._local or scheduling.in_this_process() else None
-        reads = [_plan(array, task, constants, over, merge, self._local, early)]
-        sides = self._due_side_reads(self._uses_bands(over, whole_steps))
-        for side in sides:
-            chunks = array if side.array is None else side.array
-            read = _plan(chunks, side.task, side.constants, "time", add, self._local)
-            reads.append(read._replace(sizes={}))
-        own, *others = read_together(reads, self.progress, label)
-        for side, parts in zip(sides, others, strict=True):
-            side.take(parts)
-        if unload and not early:
-            for index, (region, result) in enumerate(own):
-                own[index] = region, unload(region, result)
-        return own
+        read = _plan(label, array, _each, (jobs,), over, self._local, early)
+        parts = self._run(read, self._uses_bands(over, whole_steps))
+        if finish and not early:
+            for index, (region, results) in enumerate(parts):
+                parts[index] = region, finish(region, results)
+        for index, (_, take) in enumerate(sides, 1):
+            take([(region, results[index]) for region, results in parts])
+        return [(region, results[0]) for region, results in parts]
 
-    def plan(self, task: Callable[..., Any], *constants: object, over: Over) -> Read:
-        """The graph of ``read``, for ``read_together``."""
-        return _plan(self._counted(over, False), task, constants, over, add, self._local)
+    def _run(self, read: Read, in_bands: bool) -> Parts:
+        """Bands are read from the file afresh, so the hashes wait for a read of its own chunks."""
+        if self._unhashed is None or in_bands:
+            return read_together([read], self.progress)[0]
+        (values, fingerprints), self._unhashed = self._unhashed, None
+        hashing = _plan("hashes", values, hashed, (), "time", self._local)._replace(sizes={})
+        parts, hashes = read_together([read, hashing], self.progress)
+        fingerprints.note(hashes)
+        return parts
+
+    def plan(self, label: str, task: Task) -> Read:
+        """The graph of a ``read`` over time, for ``read_together``."""
+        return _plan(label, self._counted("time", False), task, (), "time", self._local)
 
     def in_order(
-        self, label: str, task: Callable[..., Any], *constants: object, members: bool = False
+        self, label: str, task: Task, *constants: object, members: bool = False
     ) -> Iterator[tuple[Region, Any]]:
         """The results of ``task`` for runs of whole steps, where all might not fit in memory.
 
@@ -207,23 +196,16 @@ class Reader:
         """
         self.reads += not self.is_kept
         array = self._chunked("cells", True, members)[0]
-        read = _plan(array, task, constants, "cells", add, self._local)
+        read = _plan(label, array, task, constants, "cells", self._local)
         count = max(1, _BATCH_BYTES // max(read.sizes.values()))
         for first in range(0, len(read.roots), count):
             roots = read.roots[first : first + count]
             sizes = {key: read.sizes[key] for _, key in roots}
-            batch = read._replace(roots=roots, sizes=sizes)
-            yield from read_together([batch], self.progress, label)[0]
+            yield from read_together([read._replace(roots=roots, sizes=sizes)], self.progress)[0]
 
     def whole_steps(self) -> da.Array:
         """The field in chunks that each hold the whole grid, for a graph of another shape."""
         return self._chunked("cells", True)[0]
-
-    def _due_side_reads(self, in_bands: bool) -> list[_SideRead]:
-        """Bands are read from the file afresh, so a read of the field's own chunks waits on."""
-        waiting = self._side_reads
-        self._side_reads = [side for side in waiting if side.array is not None and in_bands]
-        return [side for side in waiting if side.array is None or not in_bands]
 
     def _counted(self, over: Over, whole_steps: bool) -> da.Array:
         array, repeats = self._chunked(over, whole_steps)
@@ -271,20 +253,21 @@ def _rechunked(values: da.Array, chunks: Chunks) -> tuple[da.Array, int]:
 
 
 def _plan(
+    label: str,
     array: da.Array,
-    task: Callable[..., Any],
+    task: Task,
     constants: tuple[object, ...],
     over: Over,
-    merge: Callable[[Any, Any], Any],
     local: bool,
-    unload: Callable[[Region, Any], Any] | None = None,
+    finish: Callable[[Region, Any], Any] | None = None,
 ) -> Read:
+    """A task for each chunk, a tree of merges for each tile or run, and ``finish`` at its root."""
     sides = [regions.slices(sizes) for sizes in array.chunks]
     results = da.map_blocks(
-        partial(_run_task, task),
+        _run_task,
         array,
-        scheduling.shared(_Constants(sides, constants), scheduling.active_client(local)),
-        name=scheduling.unique(getattr(task, "__name__", "read").strip("_")),
+        scheduling.shared(_Constants(sides, task, constants), scheduling.active_client(local)),
+        name=scheduling.unique(label.replace(" ", "_")),
         chunks=(1, 1, 1, 1),
         meta=np.empty((0,) * 4, object),
     )
@@ -298,36 +281,41 @@ def _plan(
         groups.setdefault(group, (Region(*covered), []))[1].append(key)
         sizes[key] = math.prod(region.shape) * array.itemsize
     merges: dict[Key, Any] = {}
-    roots = [(part, scheduling.merge_tree(merges, keys, merge)) for part, keys in groups.values()]
-    if unload:
-        name, lock = scheduling.unique("unload"), threading.Lock()
-        for number, (part, key) in enumerate(roots):
-            merges[name, number] = partial(_locked, lock, unload, part), key
-            roots[number] = part, (name, number)
-    graph = HighLevelGraph.from_collections(scheduling.unique("merges"), merges, [results])
-    return Read(graph, roots, sizes, local)
+    roots = [(part, scheduling.merge_tree(merges, keys, add)) for part, keys in groups.values()]
+    name = scheduling.unique("merged")
+    if finish:
+        merges |= {(name, n): (partial(finish, part), key) for n, (part, key) in enumerate(roots)}
+        roots = [(part, (name, n)) for n, (part, _) in enumerate(roots)]
+    graph = HighLevelGraph.from_collections(name, merges, [results])
+    return Read(label, graph, roots, sizes, local)
 
 
 @dataclass(frozen=True)
 class _Constants:
     sides: list[list[slice]]
+    task: Task
     arguments: tuple[object, ...]
 
 
-def _run_task(
-    task: Callable[..., Any], chunk: Array, constants: _Constants, block_id: tuple[int, ...] = ()
-) -> Any:
+def _run_task(chunk: Array, constants: _Constants, block_id: tuple[int, ...] = ()) -> Any:
+    region = Region.of_block(constants.sides, block_id)
     with scheduling.single_threaded_blas():
-        return task(plain(chunk), Region.of_block(constants.sides, block_id), *constants.arguments)
+        return constants.task(plain(chunk), region, *constants.arguments)
 
 
-def read_together(
-    reads: Sequence[Read], progress: Progress | None = None, label: str = "values"
-) -> list[Parts]:
+def _each(values: Array, region: Region, jobs: list[tuple[Task, Any]]) -> tuple[Any, ...]:
+    return tuple(task(values, region, *constants) for task, constants in jobs)
+
+
+def _unloaded(lock: Any, unload: Task, region: Region, results: tuple[Any, ...]) -> tuple[Any, ...]:
+    with lock:
+        return unload(region, results[0]), *results[1:]
+
+
+def read_together(reads: Sequence[Read], progress: Progress) -> list[Parts]:
     """Run several reads as one graph, so that chunks which they share are read once."""
-    progress = progress or Progress(False)
     sizes = {key: size for read in reads for key, size in read.sizes.items()}
-    progress.start_read(label, sum(sizes.values()))
+    progress.start_read(reads[0].label, sum(sizes.values()))
     on_done = {key: partial(progress.advance, size) for key, size in sizes.items()}
     on_done = on_done if progress.is_shown else {}
     keys = [[key for _, key in read.roots] for read in reads]
@@ -365,12 +353,7 @@ def _joined(pieces: list[tuple[Any, Any]], axes: tuple[int, int]) -> Any:
     return whole
 
 
-def _locked(lock: Any, call: Callable[..., Any], *arguments: object) -> Any:
-    with lock:
-        return call(*arguments)
-
-
-def _store(values: Array, region: Region, whole: Array) -> None:
+def _store(whole: Array, values: Array, region: Region) -> None:
     whole[region] = values
 
 

@@ -14,9 +14,9 @@ from xmfactor.errors import InputError
 from xmfactor.numerics.lags import Lags, spread_out
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.anomalies import Anomalies
 from xmfactor.passes.reader import Reader, Values
-from xmfactor.passes.survey import resurvey, survey
+from xmfactor.prepare.anomalies import Anomalies
+from xmfactor.prepare.survey import resurvey, survey
 from xmfactor.prepare.weights import root_weights
 from xmfactor.time.plan import TimePlan
 

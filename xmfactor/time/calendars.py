@@ -64,30 +64,29 @@ class Calendar:
 
     def month_start(self, months: Array) -> Array:
         """The time at which each month starts."""
+        if self.name == "360_day":
+            return (months - _EPOCH_MONTH) * 30 * DAY
+        if self.name == "proleptic_gregorian":
+            return (months - _EPOCH_MONTH).astype("M8[M]").astype("M8[D]").astype(int) * DAY
         years, month = np.divmod(months, 12)
-        plain = (years - 1970) * 365 + _DAYS_BEFORE[month]
-        julian = plain + (years - (month < 2)) // 4 - 492
-        gregorian = (months - _EPOCH_MONTH).astype("M8[M]").astype("M8[D]").astype(int)
-        days = {
-            "360_day": (months - _EPOCH_MONTH) * 30,
-            "noleap": plain,
-            "all_leap": plain + years - 1970 + (month >= 2),
-            "julian": julian,
-            "proleptic_gregorian": gregorian,
-            "standard": np.where(months > 1582 * 12 + 9, gregorian, julian + 13),
-        }
-        return days[self.name] * DAY
+        days = (years - 1970) * 365 + _DAYS_BEFORE[month]
+        if self.name == "all_leap":
+            days = days + years - 1970 + (month >= 2)
+        elif self.name != "noleap":
+            days = days + (years - (month < 2)) // 4 - 492
+        if self.name != "standard":
+            return days * DAY
+        gregorian = Calendar("proleptic_gregorian").month_start(months)
+        return np.where(months > 1582 * 12 + 9, gregorian, (days + 13) * DAY)
 
     def split(self, seconds: Array) -> tuple[Array, Array, Array]:
         """The month that each time falls in, the seconds into it, and its length."""
         months = np.floor(seconds / self.year * 12).astype(int) + _EPOCH_MONTH
-        while np.any(
-            shift := (seconds >= self.month_start(months + 1)).astype(int)
-            - (seconds < self.month_start(months))
-        ):
+        while True:
+            start, stop = self.month_start(months), self.month_start(months + 1)
+            if not np.any(shift := (seconds >= stop).astype(int) - (seconds < start)):
+                return months, seconds - start, stop - start
             months = months + shift
-        start = self.month_start(months)
-        return months, seconds - start, self.month_start(months + 1) - start
 
     def day_of_year(self, seconds: Array) -> Array:
         """The day of the year of each time, from 1."""

@@ -39,6 +39,11 @@ class Anomalies:
     def shape(self) -> tuple[int, int, int]:
         return len(self.lags), self.reader.shape[2], self.reader.shape[3]
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a cell that is ever observed lacks some step."""
+        return self.preprocessor.gaps == "moving" or not self.valid.all()
+
     def positions(self, region: Region) -> tuple[Array, Array]:
         """Which steps of a region hold data, and where they come among all such steps."""
         where = region.members, region.steps
@@ -121,7 +126,7 @@ def prepared_slabs(
 
     Gaps that move are filled, and a fixed mask is zero. The array is reused from one to the next.
     """
-    anomalies = None
+    anomalies, is_masked = None, preprocessor.gaps == "fixed"
     # fmax takes the number out of a number and NaN, and is faster than copying through a mask.
     zeros = np.where(preprocessor.observed[region.cells], np.nan, 0).astype(preprocessor.dtype)
     for member, local, steps, slab in region.slabs(values):
@@ -130,7 +135,7 @@ def prepared_slabs(
         else:
             spare = anomalies if local.start else None
             anomalies = preprocessor.anomalies(slab, steps, region.cells, spare)
-            if preprocessor.gaps == "fixed":
+            if is_masked:
                 np.fmax(anomalies, zeros, out=anomalies)
         yield member, local, anomalies
 
@@ -165,7 +170,8 @@ def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bas
     right = np.hstack([bases[1][region.cols], extra[1][region.cols]], dtype=dtype)
     both = np.empty((*values.shape[:2], len(left), right.shape[1]), dtype)
     for member, local, anomalies in prepared_slabs(values, region, preprocessor):
-        np.matmul(left @ anomalies, right, out=both[member, local])
+        # The columns go first, as one large product for all the steps.
+        np.matmul(left, np.tensordot(anomalies, right, 1), out=both[member, local])
     rows, cols = bases[0].shape[1], bases[1].shape[1]
     return both[:, :, :rows, :cols].copy(), both[:, :, rows:, cols:].copy()
 

@@ -20,6 +20,7 @@ from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.lags import spread_indices
 from xmfactor.numerics.types import Array
+from xmfactor.passes.cell_sums import Sample
 from xmfactor.passes.reader import Parts, Reader, join_tiles
 from xmfactor.passes.regions import Region
 
@@ -61,17 +62,11 @@ def survey(
     choosing = smoothing is not None and smoothing.can_hold_out
     count = max(_SAMPLED_CELLS // n_seasons, _FEWEST_SAMPLED_CELLS) * choosing
     cells = np.stack(np.unravel_index(spread_indices(grid[0] * grid[1], count), grid), axis=1)
-    constants = regressors, harmonics, steps, cells
-    tiles = reader.read("cell statistics", _survey, *constants, over="time")
-
-    counts, dtype = np.zeros(reader.shape[:2], int), np.result_type(reader.values, np.float32)
-    sample = np.empty((len(steps), *grid), dtype)
-    series = np.empty((*reader.shape[:2], len(cells)), dtype)
-    for _, (_, chunks) in tiles:
-        for region, chunk_counts, (which_steps, maps), (which_cells, chunk_series) in chunks:
-            counts[region.members, region.steps] += chunk_counts
-            sample[which_steps, *region.cells] = maps
-            series[region.members, region.steps, which_cells] = chunk_series
+    picked = Sample(steps, cells).from_next_read(reader)
+    tiles = reader.read("cell statistics", _survey, regressors, harmonics, over="time")
+    counts, (sample, series) = np.zeros(reader.shape[:2], int), picked()
+    for region, chunk_counts in (chunk for _, (_, chunks) in tiles for chunk in chunks):
+        counts[region[:2]] += chunk_counts
     if smoothing and choosing:
         harmonics = held_out_harmonics(series, regressors, smoothing.years, n_seasons, harmonics)
     tiles = [(region, total) for region, (total, _) in tiles]
@@ -79,32 +74,16 @@ def survey(
 
 
 def _survey(
-    values: Array,
-    region: Region,
-    regressors: Regressors,
-    harmonics: int,
-    steps: Array,
-    cells: Array,
-) -> tuple[Tally, list[tuple[object, ...]]]:
-    """A chunk's sums, and a list of one item with its counts and its share of both samples."""
-    screen(values)
-    has_gaps = bool(np.isnan(values.max()))
-    counts = np.full(values.shape[:2], region.n_cells)
-    if has_gaps:
-        counts -= np.array([[np.count_nonzero(np.isnan(step)) for step in run] for run in values])
+    values: Array, region: Region, regressors: Regressors, harmonics: int
+) -> tuple[Tally, list[tuple[Region, Array]]]:
+    """A chunk's sums, and a list of one item with the number of values at each of its steps."""
     own = regressors.at(region.steps)
-    total = sum((tally(run, own, has_gaps, harmonics) for run in values), Tally())
-    which_steps, when = _inside(steps, region[:2])
-    which_cells, where = _inside(cells, region.cells)
-    samples = (which_steps, values[*when]), (which_cells, values[:, :, *where])
-    return total, [(region, counts, *samples)]
-
-
-def _inside(points: Array, box: tuple[slice, ...]) -> tuple[Array, Array]:
-    """Which points lie in a box, and their indices there."""
-    starts, stops = np.array([(side.start, side.stop) for side in box]).T
-    inside = np.flatnonzero(np.all((points >= starts) & (points < stops), axis=1))
-    return inside, (points[inside] - starts).T
+    total = sum((tally(run, own, harmonics) for run in screen(values)), Tally())
+    seen = sum(season.n for season in total.seasons.values()) + np.zeros(values.shape[2:], int)
+    counts = np.full(values.shape[:2], np.count_nonzero(seen))
+    if seen.sum() < counts.sum():  # The gaps move.
+        counts = np.array([[np.count_nonzero(~np.isnan(step)) for step in run] for run in values])
+    return total, [(region, counts)]
 
 
 def _fitted(tiles: Parts, n_seasons: int, precision: float, harmonics: int) -> CellFit:
@@ -141,5 +120,5 @@ def _net_of_model(
         net[local] = slab - preprocessor.filler.model(anomalies, missing) * inverse_gain
         if local.stop == len(net):
             regressors = preprocessor.regressors.at(region.steps)
-            total += tally(net, regressors, True, preprocessor.harmonics)
+            total += tally(net, regressors, preprocessor.harmonics)
     return total

@@ -1,0 +1,166 @@
+"""Two kinds of read that recur: sums over time in every cell, and a sample of steps and cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xmfactor.cells.preprocessor import Preprocessor
+from xmfactor.numerics.lags import as_index
+from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.reader import Reader, add, read_together
+from xmfactor.passes.regions import Region, even, slices
+
+_BAND_ELEMENTS = 2**20
+"""A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
+
+
+@dataclass(frozen=True)
+class Strided:
+    """The name of maps that hold only the grid's rows 0, ``stride``, twice that and so on."""
+
+    name: str
+    stride: int
+
+    def rows_of(self, values: Array, band: Region) -> Array:
+        return values[:, -band.rows.start % self.stride :: self.stride]
+
+
+Maps = dict[str | Strided, Array]
+"""Sums over time by name, each shaped ``(sum, row, column)``."""
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """The task of a read that sums over time. It works in bands of rows that fit the cache.
+
+    Attributes:
+        preprocessor: Makes the anomalies.
+        of_steps: Is given one member's ``(step, row, column)`` anomalies in a band, with NaN in
+            gaps, and their region. It returns their sums, and any such arrays for ``of_pairs``.
+        of_pairs: Is given those arrays at later steps and at the steps just before, and the cells
+            that are ever observed. It returns further sums. Chunks need not overlap for this.
+        follows: ``(time,)``: whether a step comes one step after the one before it.
+    """
+
+    preprocessor: Preprocessor
+    of_steps: Callable[[Array, Region], tuple[Maps, Sequence[Array]]]
+    of_pairs: Callable[..., Maps] | None = None
+    follows: Sequence[bool] | Array = ()
+
+    def __call__(self, values: Array, region: Region) -> _Run:
+        maps: Maps = {}
+        n_steps, n_rows, n_cols = values.shape[1:]
+        linked = np.append(self.follows, False)[region.steps.start : region.steps.stop + 1]
+        pairs, ends = as_index(np.flatnonzero(linked[1:-1])), None
+        for member, run in enumerate(values):
+            number = region.members.start + member
+            for band in slices(even(n_rows, _BAND_ELEMENTS // (n_steps * n_cols))):
+                rows = slice(region.rows.start + band.start, region.rows.start + band.stop)
+                part = region._replace(members=slice(number, number + 1), rows=rows)
+                anomalies = self.preprocessor.anomalies(run[:, band], part.steps, part.cells)
+                found, series = self.of_steps(anomalies, part)
+                if self.of_pairs:
+                    later, earlier = ([each[at][pairs] for each in series] for at in np.s_[1:, :-1])
+                    found |= self.of_pairs(later, earlier, self.preprocessor.observed[part.cells])
+                    if ends is None:
+                        ends = np.empty((2, len(series), *values[:, 0].shape), anomalies.dtype)
+                    ends[:, :, member, band] = [[each[at] for each in series] for at in (0, -1)]
+                _add_maps(maps, region, part, found)
+        first, last = (
+            None if ends is None or not linked[at] else ends[at].copy() for at in (0, -1)
+        )
+        return _Run(maps, first, last, self.of_pairs)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The sums of one chunk, or of consecutive chunks of the same cells."""
+
+    maps: Maps
+    first: Array | None
+    last: Array | None
+    """``(array, member, row, column)``: the steps at the two ends, which pair with those of the
+    neighbouring chunks. None where the neighbour is not one step away."""
+    of_pairs: Callable[..., Maps] | None
+
+    def __add__(self, later: _Run) -> _Run:
+        maps = add(self.maps, later.maps)
+        if self.of_pairs and later.first is not None:
+            maps = add(maps, self.of_pairs(later.first, self.last, True))
+        return _Run(maps, self.first, later.last, self.of_pairs)
+
+
+def sum_cells(reader: Reader, label: str, sums: CellSums) -> Maps:
+    """Read the field, and return the sums of the whole grid."""
+    totals: Maps = {}
+    reader.read(label, sums, over="time", unload=partial(_add_run, totals, reader.shape))
+    return totals
+
+
+def sum_together(jobs: Sequence[tuple[Reader, CellSums]], label: str) -> list[Maps]:
+    """``sum_cells`` of several fields in one graph, so that shared chunks are read once."""
+    reads = [reader.plan(label, sums) for reader, sums in jobs]
+    found: list[Maps] = []
+    for tiles, (reader, _) in zip(read_together(reads, jobs[0][0].progress), jobs, strict=True):
+        found.append({})
+        while tiles:
+            _add_run(found[-1], reader.shape, *tiles.pop())
+    return found
+
+
+def _add_run(totals: Maps, shape: tuple[int, ...], tile: Region, run: _Run) -> None:
+    _add_maps(totals, Region.covering(shape), tile, run.maps)
+
+
+def _add_maps(totals: Maps, whole: Region, part: Region, maps: Maps) -> None:
+    """Add ``maps`` of the cells of ``part`` to the ``totals`` of the cells of ``whole``."""
+    left = part.cols.start - whole.cols.start
+    for name, sums in maps.items():
+        rows = whole.rows.start, whole.rows.stop, part.rows.start
+        start, stop, first = (-(-row // getattr(name, "stride", 1)) for row in rows)
+        if name not in totals:
+            totals[name] = np.zeros((len(sums), stop - start, whole.shape[3]), sums.dtype)
+        totals[name][:, first - start :, left:][:, : sums.shape[1], : sums.shape[2]] += sums
+
+
+class Sample(NamedTuple):
+    """Some whole steps, as rows of (member, step), and some cells, as rows of (row, column)."""
+
+    steps: Array
+    cells: Array
+
+    def from_next_read(self, reader: Reader) -> Callable[[], Pair]:
+        """Have the next read pick the raw values on its way.
+
+        Returns:
+            A function to call once after that read. It gives the ``(step, row, column)`` fields
+            and the ``(member, time, cell)`` series.
+        """
+        parts, dtype = reader.also(self._pick), np.result_type(reader.values.dtype, np.float32)
+
+        def gathered() -> Pair:
+            fields = np.empty((len(self.steps), *reader.shape[2:]), dtype)
+            series = np.empty((*reader.shape[:2], len(self.cells)), dtype)
+            while parts:
+                for region, steps, maps, cells, runs in parts.pop()[1]:
+                    fields[steps, *region.cells], series[*region[:2], cells] = maps, runs
+            return fields, series
+
+        return gathered
+
+    def _pick(self, values: Array, region: Region) -> list[tuple[object, ...]]:
+        steps, when = _inside(self.steps, region[:2])
+        cells, where = _inside(self.cells, region.cells)
+        return [(region, steps, values[*when], cells, values[:, :, *where])]
+
+
+def _inside(points: Array, box: tuple[slice, ...]) -> Pair:
+    """Which points lie in a box, and their indices there."""
+    starts, stops = np.array([(side.start, side.stop) for side in box]).T
+    inside = np.flatnonzero(np.all((points >= starts) & (points < stops), axis=1))
+    return inside, (points[inside] - starts).T
