@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -158,8 +157,7 @@ def backtest_of(data: Any, given: Mapping[str, Any]) -> xr.Dataset | xr.DataTree
 def _refit(field: Field, weights: Weights, options: Options) -> FitState:
     """A backtest's fit. It reads the last steps itself, so the fit need not keep them."""
     state = fit_field(field, weights, options, Progress(False), with_maps=False).state
-    arrays = {name: values for name, values in state.arrays.items() if name != "last_anomalies"}
-    return replace(state, arrays=arrays)
+    return state.without("last_anomalies")
 
 
 def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Array | None]:

@@ -153,7 +153,7 @@ class ReducedField:
     def lagged(self) -> Spectra:
         """The spectra of M1 and M2, with vectors in the view's coordinates."""
         sides = _both_ways(self._covariances[-1:], self.shape)
-        rows, cols = (_project(sides[s], np.eye(self.shape[1 - s])[None])[0] for s in SIDES)
+        rows, cols = (_project(side)[0] for side in sides)
         return self.lifted((rows, cols))
 
     def lifted(self, spectra: Spectra) -> Spectra:
@@ -263,7 +263,7 @@ def _order(covariances: Array, shape: Rank, power: float) -> list[Spectra]:
     As the rank is not yet known, the other side is not cut off at it. Each of its directions is
     weighted by a ``power`` of its eigenvalue instead.
     """
-    sides, other, found = _both_ways(covariances, shape), np.eye(shape[1])[None], []
+    sides, other, found = _both_ways(covariances, shape), None, []
     for side in (0, 1, 0, 1):
         found.append(_project(sides[side], other))
         other = np.stack([v * (w / (w[0] or 1)) ** power for w, v in found[-1]])
@@ -282,13 +282,15 @@ def _both_ways(covariances: Array, shape: Rank) -> Pair:
     return whole.reshape(samples, -1, cols, rows, cols), np.ascontiguousarray(flipped)
 
 
-def _project(covariances: Array, other: Array) -> list[Spectrum]:
-    """The spectrum of M* for each sample, with the other side projected onto ``other``."""
+def _project(covariances: Array, other: Array | None = None) -> list[Spectrum]:
+    """The spectrum of M for each sample, or of M* with the other side projected onto ``other``."""
     samples, past, width, size, _ = covariances.shape
-    across = other.swapaxes(1, 2)
-    half = across[:, None] @ covariances.reshape(samples, past, width, -1)
-    stack = (across @ half.reshape(samples, -1, width).swapaxes(1, 2)).reshape(samples, -1, size)
-    return [spectrum(matrix.T @ matrix) for matrix in stack]
+    if other is None:
+        stack = covariances.swapaxes(3, 4)
+    else:
+        half = other.mT[:, None] @ covariances.reshape(samples, past, width, -1)
+        stack = other.mT @ half.reshape(samples, -1, width).mT
+    return [spectrum(matrix.T @ matrix) for matrix in stack.reshape(samples, -1, size)]
 
 
 def winsorized(series: Array) -> Pair:

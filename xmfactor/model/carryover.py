@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -222,13 +222,12 @@ def _cell_sample(
 
 def ready_to_forecast(state: FitState, source: Source) -> FitState:
     """Add how far to trust a trend, and where differences start."""
-    arrays = dict(state.arrays)
     if state.time_plan.detrend:
-        arrays["trend_reliability"] = np.array(_trend_reliability(state))
+        state = state.updated({"trend_reliability": np.array(_trend_reliability(state))})
     if state.time_plan.pairs:
-        del arrays["last_anomalies"]
-        arrays["last_period"] = source.last_period(state.time_plan)
-    return replace(state, arrays=arrays)
+        state = state.without("last_anomalies")
+        state = state.updated({"last_period": source.last_period(state.time_plan)})
+    return state
 
 
 def _trend_reliability(state: FitState) -> float:

@@ -123,13 +123,13 @@ class RegressionRead:
         products = np.nan_to_num(sums["products"], copy=False)
         products /= size
         none = np.zeros_like(products[:, :: terms.stride])
-        halves = np.vstack([sums.get(name, none) for name in terms.half_names], dtype=float)
+        halves = np.vstack([sums.get(name, none) for name in terms.half_names])
         sampled = flatten(np.nan_to_num(halves, copy=False)) / size
         arrays = {
             "series": terms.series,
             "size": np.array(size * unit),
             "products": products,
-            "halves": sampled @ sampled.T * (products[0].size / sampled.shape[1]),
+            "halves": (sampled @ sampled.T).astype(float) * (products[0].size / sampled.shape[1]),
         }
         if terms.has_gaps:
             # Over each cell's observed steps: the sums of y, and of the products of (1, z).
@@ -194,8 +194,7 @@ def _joint_job(
 
 def without_joint_sums(state: FitState) -> FitState:
     """A part of a joint fit as it was fitted alone."""
-    arrays = {name: values for name, values in state.arrays.items() if not name.startswith(_JOINT)}
-    return state if len(arrays) == len(state.arrays) else replace(state, arrays=arrays)
+    return state.without(_JOINT)
 
 
 class FieldRegression:

@@ -92,10 +92,17 @@ class FitState:
         return FitState, (self.input_frame, self.settings, self.arrays)
 
     def updated(self, arrays: Mapping[str, Array], **settings: Any) -> FitState:
-        """A copy with these arrays and settings added or replaced."""
-        return FitState(
+        """A copy with these arrays and settings added or replaced. None may concern the steps."""
+        state = FitState(
             self.input_frame, replace(self.settings, **settings), {**self.arrays, **arrays}
         )
+        vars(state).update(time_plan=self.time_plan, frame=self.frame)
+        return state
+
+    def without(self, prefix: str) -> FitState:
+        """A copy that lacks the arrays whose names begin with ``prefix``, if there are any."""
+        kept = {name: array for name, array in self.arrays.items() if not name.startswith(prefix)}
+        return self if len(kept) == len(self.arrays) else replace(self, arrays=kept)
 
     @cached_property
     def time_plan(self) -> TimePlan:
@@ -121,7 +128,7 @@ class FitState:
     def rank(self) -> Rank:
         return self.loadings[0].shape[1], self.loadings[1].shape[1]
 
-    @property
+    @cached_property
     def climatology(self) -> Climatology:
         arrays = self.arrays
         gains = arrays["cell_gain"], arrays["cell_inverse_gain"]

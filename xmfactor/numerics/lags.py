@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -58,10 +59,12 @@ class Lags:
 
     def __iter__(self) -> Iterator[tuple[Index, Index]]:
         """``(present, past)`` indices for each lag that has any pair."""
-        for lag in range(1, self.order + 1):
-            present, past = self.pairs(lag)
-            if len(present):
-                yield as_index(present), as_index(past)
+        return iter(self._indices)
+
+    @cached_property
+    def _indices(self) -> list[tuple[Index, Index]]:
+        pairs = map(self.pairs, range(1, self.order + 1))
+        return [(as_index(present), as_index(past)) for present, past in pairs if len(present)]
 
     def pairs(self, lag: int, within: Array | None = None) -> tuple[Array, Array]:
         """Positions ``(present, past)`` of all steps of one member that lie ``lag`` apart.

@@ -148,7 +148,7 @@ class Sample(NamedTuple):
             series = np.empty((*reader.shape[:2], len(self.cells)), dtype)
             while parts:
                 for region, steps, maps, cells, runs in parts.pop()[1]:
-                    fields[steps, *region.cells], series[*region[:2], cells] = maps, runs
+                    fields[steps, *region.cells], series[*region[:2], as_index(cells)] = maps, runs
             return fields, series
 
         return gathered
@@ -156,7 +156,9 @@ class Sample(NamedTuple):
     def _pick(self, values: Array, region: Region) -> list[tuple[object, ...]]:
         steps, when = _inside(self.steps, region[:2])
         cells, where = _inside(self.cells, region.cells)
-        return [(region, steps, values[*when], cells, values[:, :, *where])]
+        flat = values.reshape(*values.shape[:2], -1)
+        series = flat.take(np.ravel_multi_index(tuple(where), values.shape[2:]), axis=2)
+        return [(region, steps, values[*when], cells, series)]
 
 
 def _inside(points: Array, box: tuple[slice, ...]) -> Pair:

@@ -27,8 +27,8 @@ Task = Callable[..., Any]
 """A function of a chunk's values and its region. It must leave its arguments as they are."""
 Over = Literal["time", "cells"]
 
-_SMALLEST_REGION_BYTES = 2**23
-"""A budget: less than this is not worth sharing among threads."""
+_SMALLEST_REGION_BYTES = {False: 2**23, True: 2**20}
+"""Budgets: less is not worth sharing among threads. Whole steps take longer, to fill their gaps."""
 _MOST_JOINED = 8
 """A budget: so many chunks of a few steps are held at once, to be cut into bands."""
 _BATCH_BYTES = 2**27
@@ -221,7 +221,8 @@ class Reader:
         """The field with one chunk for each task, and how often that reads its source."""
         values: Any = self._bands if self._uses_bands(over, whole_steps) else self.values
         share = values.nbytes // (2 * scheduling.thread_count(self._local))
-        elements = min(max(share, _SMALLEST_REGION_BYTES), regions.REGION_BYTES) // values.itemsize
+        share = max(share, _SMALLEST_REGION_BYTES[whole_steps])
+        elements = min(share, regions.REGION_BYTES) // values.itemsize
         in_memory = isinstance(values, np.ndarray)
         given = regions.step_by_step(values.shape) if in_memory else values.chunks
         given = (values.shape[:1], *given[1:]) if members else given

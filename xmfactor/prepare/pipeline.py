@@ -71,26 +71,24 @@ def prepare(
     present = valid[*wanted.T]
     raw, steps = found.sample[present], wanted[present, 1]
 
-    def preprocessor_for(climatology: Climatology) -> Preprocessor:
+    def learnt(climatology: Climatology) -> tuple[Preprocessor, Array]:
+        """The preprocessor, and the sample's anomalies with NaN in gaps."""
         preprocessor = Preprocessor(climatology, regressors, dtype, unit)
-        # A cell of a vector that is never observed has no row or column to be filled from.
-        whole = fixed and (observed.all() or min(observed.shape) == 1)
-        if not whole:
-            sample = preprocessor.anomalies(raw, steps)
-            gaps = np.isnan(sample)
-            preprocessor.filler = learn_filler(
-                np.where(gaps, 0, sample), gaps[0] if fixed else gaps
-            )
         preprocessor.mask = ~observed if fixed else None
-        return preprocessor
+        sample = preprocessor.anomalies(raw, steps)
+        # A cell of a vector that is never observed has no row or column to be filled from.
+        if not (fixed and (observed.all() or min(observed.shape) == 1)):
+            gaps = np.isnan(sample[0] if fixed else sample)
+            preprocessor.filler = learn_filler(np.where(gaps, 0, sample), gaps)
+        return preprocessor, sample
 
-    preprocessor = preprocessor_for(climatology)
-    if not fixed and preprocessor.filler is not None:
+    preprocessor, sample = learnt(climatology)
+    if not fixed:
         net = resurvey(reader, preprocessor, climatology.inverse_gain)
         slope = net.slope if time_plan.detrend else None
         climatology = replace(climatology, levels=net.levels, slope=slope, cycle=net.cycle)
-        preprocessor = preprocessor_for(climatology)
-    sample = preprocessor.filled(raw, steps)
+        preprocessor, sample = learnt(climatology)
+    sample = preprocessor.fill(sample)
     kept = lags.subset(valid.ravel())
     return climatology, Anomalies(reader, preprocessor, valid, kept, sample, total / unit**2)
 
