@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# Many tests start a new interpreter, which is slow without cached bytecode.
+PYTEST = PYTHONDONTWRITEBYTECODE= $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: help demo test lint docs serve figures benchmarks
+.PHONY: help demo test test-slow lint docs serve figures benchmarks
 
 help:
 	@echo "make demo        find the modes of the sample, forecast an index, and draw both in demo/"
-	@echo "make test        run the tests"
+	@echo "make test        run the tests of the library and the command"
+	@echo "make test-slow   run those of real files, clusters, figures and the manual"
 	@echo "make lint        run ruff and mypy"
 	@echo "make docs        build the manual in site/"
 	@echo "make serve       show the manual, with search, at http://127.0.0.1:8000"
@@ -18,9 +21,11 @@ help:
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
-# Many tests start a new interpreter, which is slow without cached bytecode.
 test: $(VENV)/has-test
-	PYTHONDONTWRITEBYTECODE= $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 # mypy checks calls into the optional libraries only if they are installed.
 lint: $(VENV)/has-lint $(VENV)/has-test

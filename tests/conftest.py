@@ -17,9 +17,17 @@ def real_data():
     return Path(folder)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real_data" in getattr(item, "fixturenames", ()) or item.path.match("tests/plot/*"):
+            item.add_marker("slow")
+
+
 def pytest_collection_finish():
-    """Spare the garbage collector all that has been imported."""
+    """Spare the garbage collector all that has been imported, and run it less often."""
     gc.freeze()
+    gc.set_threshold(20_000, 5, 5)
 
 
 def pytest_sessionfinish(session):

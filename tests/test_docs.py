@@ -27,6 +27,7 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+@pytest.mark.slow
 def test_the_code_gives_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, shown = {}, examples(page)
@@ -59,6 +60,7 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
     assert set(map(name_of, PAGES[1:] + NOTEBOOKS)) <= targets
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_example_of_the_readme(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     readme = {}

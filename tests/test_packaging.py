@@ -17,13 +17,6 @@ def names(requirements):
     return {re.match(r"[\w-]+", line)[0].lower().replace("-", "_") for line in requirements}
 
 
-def test_import_leaves_the_optional_libraries_alone():
-    code = "import sys, xmfactor, xmfactor.cli; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "xmfactor.cli" in loaded
-    assert not {"matplotlib", "cartopy", "distributed"} & set(loaded)
-
-
 def test_every_import_is_declared():
     imported = set()
     for path in (ROOT / "xmfactor").rglob("*.py"):

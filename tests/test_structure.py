@@ -83,7 +83,7 @@ def state():
     numeric = numpy.geterr(), numpy.get_printoptions()
     return dict(xarray.get_options()), repr(dask.config.config), numeric
 before = state()
-import xmfactor
+import xmfactor, xmfactor.cli
 assert state() == before
 assert not {"matplotlib", "cartopy", "distributed"} & set(sys.modules)
 assert hasattr(xarray.Dataset, "mfactor") and hasattr(xarray.DataArray, "mfactor")

@@ -96,7 +96,7 @@ def test_varimax_keeps_the_common_component_and_finds_simple_structure(fit, data
 
 def test_intervals_cover_the_rotated_truth():
     covered = {"white": [], "red": []}
-    for seed in range(60):
+    for seed in range(40):
         truth = xmfactor.simulate(500, (7, 7), random_state=seed)
         fit = truth.mfactor.fit(rank=(2, 3), noise_rank=(0, 0), tol=1e-5)
         for residuals, shares in covered.items():

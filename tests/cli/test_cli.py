@@ -521,6 +521,7 @@ def test_control_codes_in_a_file_do_not_reach_the_terminal(run):
     assert all(line.isprintable() for text in printed for line in text.split("\n"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_not_blamed_on_the_input():
     Path("fit.nc").write_text("old")
     result = subprocess.run(
@@ -554,6 +555,7 @@ def test_ctrl_c_is_quiet_and_leaves_nothing(run, monkeypatch):
     assert os.listdir() == ["tas.nc"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_threads():
     code = (
         "import threading, xmfactor.cli as cli; cli.main = lambda: 130; "

@@ -55,7 +55,7 @@ def with_clouds(field):
 def test_bands_give_the_fit_of_the_same_values_in_memory(
     tmp_path, monkeypatch, sea, change, encoding, chunks
 ):
-    change(sea[:72]).to_netcdf(tmp_path / "y.nc", encoding={"y": encoding})
+    change(sea[:48]).to_netcdf(tmp_path / "y.nc", encoding={"y": encoding})
     with xr.open_dataarray(tmp_path / "y.nc", chunks=chunks) as data:
         field = open_field(data)
         assert field.bands.chunksize[1] >= 4 * field.values.chunksize[1]

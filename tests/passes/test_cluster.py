@@ -19,6 +19,7 @@ from xmfactor.prepare import anomalies
 from xmfactor.progress import Progress
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -77,15 +78,19 @@ def test_the_active_client_does_the_work_with_no_large_graph(client, path, expec
     assert_same(fit, expected)
 
 
-def test_an_array_that_the_workers_already_hold_is_fitted(client, path, expected):
-    data = xr.open_dataarray(path, chunks={"time": 6}).expand_dims("run").persist()
-    fit = data.mfactor.fit(member_dim="run", **OPTIONS)
+def test_an_array_that_the_workers_already_hold_is_fitted(client, path):
+    data = xr.open_dataarray(path, chunks={"time": 6})[:, :80, :150]
+    options = {"solver": "streaming", **OPTIONS}
+    expected, data = data.compute().mfactor.fit(**options), data.expand_dims("run").persist()
+    fit = data.mfactor.fit(member_dim="run", **options)
     np.testing.assert_allclose(fit.row_loadings, expected.row_loadings, atol=1e-3)
 
 
 @pytest.mark.parametrize("kept", [False, True], ids=["read each time", "kept by the workers"])
-def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monkeypatch, kept):
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**21)
+def test_a_killed_worker_changes_nothing(client, path, tmp_path, monkeypatch, kept):
+    data = xr.open_dataarray(path, chunks={"time": 6})[:, :80, :150]
+    expected = data.compute().mfactor.fit(solver="streaming", **OPTIONS)
+    monkeypatch.setattr(regions, "REGION_BYTES", 2**18)
     keep_nothing(monkeypatch, room=2**30 * kept)
 
     def die_once(*arguments):
@@ -97,9 +102,8 @@ def test_a_killed_worker_changes_nothing(client, path, expected, tmp_path, monke
         return _project(*arguments)
 
     monkeypatch.setattr(anomalies, "_project", die_once)
-    data = xr.open_dataarray(path, chunks={"time": 6})
     before = set(client.nthreads())
-    fit = data.mfactor.fit(**OPTIONS)
+    fit = data.mfactor.fit(solver="streaming", **OPTIONS)
     assert before - set(client.nthreads())
     assert_same(fit, expected)
 
@@ -149,18 +153,21 @@ def test_the_workers_merge_and_keep_a_field_that_fits(client, tmp_path, monkeypa
             log.write(".")
         return chunk
 
+    class Process:
+        def __init__(self, *_):
+            self.id = None
+
+        def __add__(self, _):
+            merged = Process()
+            merged.id = os.getpid()
+            return merged
+
     values = da.ones((1, 20, 10, 10), chunks=(1, 1, 10, 10))
     with Progress(True) as bar:
         reader = Reader(values.map_blocks(note, meta=values._meta), bar).keep()
         for _ in range(2):
-            ((_, merged_by),) = reader.read(
-                "processes",
-                lambda *_: 0,
-                over="time",
-                merge=lambda *_: os.getpid(),
-                whole_steps=True,
-            )
-    assert merged_by in client.run(os.getpid).values()
+            ((_, merged_by),) = reader.read("processes", Process, over="time", whole_steps=True)
+    assert merged_by.id in client.run(os.getpid).values()
     assert ((tmp_path / "reads").stat().st_size, reader.reads) == (20, 1)
 
 

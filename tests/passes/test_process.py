@@ -46,6 +46,7 @@ assert not any("monitor" in type(thread).__name__.lower() for thread in threadin
 """
 
 
+@pytest.mark.slow
 def test_threads_that_fit_save_and_load_change_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     result = subprocess.run(

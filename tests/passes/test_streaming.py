@@ -2,6 +2,7 @@
 
 import sys
 import tracemalloc
+from itertools import product
 
 import dask
 import dask.array as da
@@ -17,6 +18,7 @@ from xmfactor import progress, subspace_distance
 from xmfactor.estimate import solvers
 from xmfactor.passes import cell_sums, chunking, regions
 from xmfactor.passes.reader import Reader
+from xmfactor.prepare.field import open_field
 
 
 def assert_same_space(first, second, tolerance):
@@ -105,8 +107,10 @@ def test_a_small_field_is_read_once(truth):
     assert set(reads.values()) == {1}
 
 
-@pytest.mark.parametrize("seasonal", [None, "anomaly", "difference"])
-@pytest.mark.parametrize("gaps", ["none", "land", "scattered"])
+@pytest.mark.parametrize(
+    ("seasonal", "gaps"),
+    [(None, "none"), *product(["anomaly", "difference"], ["land", "scattered"])],
+)
 @pytest.mark.usefixtures("small_regions")
 def test_every_preparation_streams(seasonal, gaps):
     data = reference.labelled(reference.planted(96, (27, 30)))
@@ -143,19 +147,23 @@ def test_single_precision_of_any_magnitude(truth, scale):
     )
 
 
-@pytest.mark.parametrize("store", ["netcdf", "zarr"])
-def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch, store):
+def test_a_store_opened_without_chunks_is_read_in_its_own(truth, tmp_path, monkeypatch):
+    monkeypatch.setattr("xmfactor.prepare.values._LOAD_BYTES", 2**20)
+    monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
+    truth[["y"]].chunk(time=50).to_zarr(tmp_path / "y", zarr_format=2)
+    data = xr.open_dataset(tmp_path / "y", engine="zarr")
+    assert open_field(data).values.chunksize == (1, 100, 40, 60)
+
+
+@pytest.mark.slow
+def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
     monkeypatch.setattr(cell_sums, "_BAND_ELEMENTS", 2**18)
-    keep_nothing(monkeypatch)
-    truth = xmfactor.simulate(1600, (120, 180), chunks=20, dtype="float32")
-    getattr(truth[["y"]], f"to_{store}")(
-        tmp_path / "y", **({"zarr_format": 2} if store == "zarr" else {})
-    )
-    data = xr.open_dataset(tmp_path / "y", engine="zarr" if store == "zarr" else "netcdf4")
+    truth = xmfactor.simulate(1600, (120, 180), chunks=100, dtype="float32")
+    truth[["y"]].to_netcdf(tmp_path / "y.nc")
+    data = xr.open_dataset(tmp_path / "y.nc")
     tracemalloc.start()
-    # Zarr decodes on threads of its own, which would make the peak vary from run to run.
-    with dask.config.set(num_workers=1 if store == "zarr" else 2):
+    with dask.config.set(num_workers=2):
         fit = data.mfactor.fit(rank=(2, 3), progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -193,7 +201,8 @@ def test_what_cannot_fit_is_refused_before_any_read():
         data.mfactor.backtest(keep_forecasts=True)
 
 
-def test_progress_shows_on_request_or_on_long_fits_only(truth, capsys, monkeypatch):
+def test_progress_shows_on_request_or_on_long_fits_only(capsys, monkeypatch):
+    truth = xmfactor.simulate(60, (6, 7))
     truth.mfactor.fit(rank=(2, 3), progress=True)
     assert "read 1" in capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

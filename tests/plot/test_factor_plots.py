@@ -1,7 +1,6 @@
 """What the figures of factors draw, and what all figures have in common."""
 
 import pickle
-import subprocess
 import sys
 
 import matplotlib
@@ -30,21 +29,13 @@ PARTS = (
 )
 
 
-def test_import_is_light_and_a_missing_matplotlib_names_the_extra():
-    script = """
-import sys, xmfactor
-print(sorted({"matplotlib", "cartopy", "distributed"} & set(sys.modules)))
-sys.modules["matplotlib"] = None
-plot = xmfactor.simulate(50, (4, 5)).mfactor.fit(rank=(1, 1)).plot
-for draw in [plot, *(getattr(plot, name) for name in sys.argv[1:])]:
-    try:
-        draw()
-    except ImportError as error:
-        print("xmfactor[plot]" in str(error))
-"""
-    command = [sys.executable, "-c", script, *PARTS]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert output.split() == ["[]", *["True"] * (1 + len(PARTS))]
+def test_a_missing_matplotlib_names_the_extra(monkeypatch):
+    plot = fitted(field()).plot
+    for name in ("matplotlib", "matplotlib.pyplot"):
+        monkeypatch.setitem(sys.modules, name, None)
+    for draw in [plot, *(getattr(plot, name) for name in PARTS)]:
+        with pytest.raises(ImportError, match=r"xmfactor\[plot]"):
+            draw()
 
 
 def test_overview_pairs_each_pattern_with_its_standardized_series(fit):

@@ -11,7 +11,10 @@ from fixtures.fields import clean, curvilinear, quick_fit
 import xmfactor
 from xmfactor.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:The ioos_sos checker is deprecated")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The ioos_sos checker is deprecated"),
+]
 
 
 @pytest.fixture(scope="module")

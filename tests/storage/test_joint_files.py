@@ -88,6 +88,7 @@ def test_each_variable_is_read_at_most_once_more_than_alone(reads):
     assert all(round(together[name] - reads[name], 6) in (0, 1) for name in ("sst", "slp"))
 
 
+@pytest.mark.slow
 def test_layers_are_fitted_on_a_cluster():
     distributed = pytest.importorskip("distributed")
     write_levels()
@@ -168,13 +169,14 @@ def test_the_command_fits_variables_from_several_files(capsys):
     assert "--layer-dim level" in run(f"fit hgt.nc {quick}", 1)
     both = f"fit hgt.nc both.nc --var hgt --var slp --sel time=..1989 {quick}"
     assert "level" not in run(f"{both} --sel level=500")
-    assert run(f"{both} --layer-dim level --plot fit.png") == run("summary fit.nc")
+    assert run(f"{both} --layer-dim level") == run("summary fit.nc")
     data = xr.Dataset({"hgt": layered(), "slp": coupled(132).slp[:120]})
     joint = data.mfactor.fit(["hgt", "slp"], layer_dim="level", **QUICK)
     table = run("forecast fit.nc --steps 2")
     assert f"{float(joint.forecast(2)['hgt'].upper[1, 2].mean()):.6g}" in table.splitlines()[7]
     assert "The modes of hgt and slp" in run("modes fit.nc")
-    run("modes fit.nc -o modes.nc --plot modes.png")
+    run("modes fit.nc -o modes.nc")
+    run("modes fit.nc -n 1 --plot modes.png")
     run("forecast fit.nc --steps 2 --history hgt.nc both.nc --sel time=..1988 -o ahead.nc")
     ahead = joint.forecast(2, history=data.sel(time=slice("1988")))
     for name, expected in (("modes.nc", joint.modes()), ("ahead.nc", ahead)):

@@ -159,11 +159,11 @@ class Reader:
         Returns:
             One result for each tile of cells, or for each run of steps.
         """
-        sides, self._side_tasks = self._side_tasks, []
+        array = self._counted(over, whole_steps)
+        sides = self._due_side_tasks(array)
         jobs = [(task, constants), *((side, ()) for side, _ in sides)]
         finish = partial(_unloaded, threading.Lock(), unload) if unload else None
         early = finish if self._local or scheduling.in_this_process() else None
-        array = self._counted(over, whole_steps)
         read = _plan(label, array, _each, (jobs,), over, self._local, early)
         parts = self._run(read, self._uses_bands(over, whole_steps))
         if finish and not early:
@@ -173,8 +173,15 @@ class Reader:
             take([(region, results[index]) for region, results in parts])
         return [(region, results[0]) for region, results in parts]
 
+    def _due_side_tasks(self, array: da.Array) -> list[tuple[Task, Callable[[Parts], None]]]:
+        """Those that wait for a read, and the hashes if ``array`` has the chunks to be hashed."""
+        sides, self._side_tasks = self._side_tasks, []
+        if self._unhashed and self._unhashed[0].name == array.name:
+            sides, self._unhashed = [*sides, (hashed, self._unhashed[1].note)], None
+        return sides
+
     def _run(self, read: Read, in_bands: bool) -> Parts:
-        """Bands are read from the file afresh, so the hashes wait for a read of its own chunks."""
+        """Hashes of other chunks share the graph, unless it reads the file afresh in bands."""
         if self._unhashed is None or in_bands:
             return read_together([read], self.progress)[0]
         (values, fingerprints), self._unhashed = self._unhashed, None

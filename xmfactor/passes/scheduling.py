@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 import sys
 import threading
 import uuid
@@ -11,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.local
 import dask.threaded
@@ -82,7 +82,7 @@ def upload(value: object, client: Any) -> Any:
 
     Unlike scattered data, these can be run again when a worker dies.
     """
-    data = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
+    data = cloudpickle.dumps(value)
     parcels = [
         client.submit(bytes, data[first : first + PARCEL_BYTES], pure=False)
         for first in range(0, len(data), PARCEL_BYTES)
@@ -91,7 +91,7 @@ def upload(value: object, client: Any) -> Any:
 
 
 def _unpickled(*parcels: bytes) -> object:
-    return pickle.loads(b"".join(parcels))
+    return cloudpickle.loads(b"".join(parcels))
 
 
 def merge_tree(graph: dict[Key, Any], keys: Sequence[Key], merge: Callable[..., Any]) -> Key:
