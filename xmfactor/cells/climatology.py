@@ -258,7 +258,8 @@ class Climatology:
     def at(self, cells: Pair) -> Climatology:
         """That of the cells at these rows and columns, laid out as a grid of one row."""
         maps: list[Any] = [getattr(self, each.name) for each in fields(self)]
-        return Climatology(*(each if each is None else each[..., None, *cells] for each in maps))
+        maps = [each if each is None else each[..., None, *cells] for each in maps]
+        return Climatology(*maps)
 
     def expected(self, regressors: Regressors, cells: Cells = EVERYWHERE) -> Array:
         levels = self.levels[:, cells[0], cells[1]][regressors.season]

@@ -203,7 +203,7 @@ def _standardised(series: Array) -> Array:
 
 def _sums(series: Array, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
     sums = RegressionSums.of(series[band.members.start, band.steps], anomalies)
-    return {**sums._asdict()}, [anomalies]
+    return dict(zip(sums._fields, sums, strict=True)), [anomalies]
 
 
 def _changes(later: Sequence[Array], earlier: Sequence[Array], observed: Array) -> Maps:
