@@ -7,9 +7,11 @@ therefore comes from the leading rows and columns of all the variance, whatever 
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.linalg import (
@@ -57,12 +59,20 @@ class GapFiller:
         """The model's coefficients, from the zero-filled steps projected onto the bases."""
         seen = flatten(projected)
         masks = missing.reshape(-1, *missing.shape[-2:])
-        # Gaps last, so neighbouring steps often share a mask, and with it a matrix.
-        starts = np.flatnonzero(np.append(True, np.any(masks[1:] != masks[:-1], axis=(1, 2))))
-        normals = masked_products(self.bases, ~masks[starts]) + np.diag(self.ridge.ravel())
-        runs = np.split(seen, starts[1:])
-        core = [np.linalg.solve(normal, run.T).T for normal, run in zip(normals, runs, strict=True)]
-        return np.concatenate(core).reshape(projected.shape)
+        # Gaps last and recur, so many steps share a mask, and with it a matrix.
+        sharing = defaultdict(list)
+        for step, mask in enumerate(np.packbits(flatten(masks), axis=1)):
+            sharing[mask.tobytes()].append(step)
+        normals = masked_products(self.bases, ~masks[[steps[0] for steps in sharing.values()]])
+        normals[:, *np.diag_indices(self.ridge.size)] += self.ridge.ravel()
+        if len(sharing) == 1:
+            return np.linalg.solve(normals[0], seen.T).T.reshape(projected.shape)
+        core = np.empty(seen.shape)
+        for normal, steps in zip(normals, sharing.values(), strict=True):
+            # Cholesky's method is twice as fast, and fails only if rounding swamps the ridge.
+            _, solved, failed = lapack.dposv(normal.T, seen[steps].T, lower=True)
+            core[steps] = (np.linalg.solve(normal, seen[steps].T) if failed else solved).T
+        return core.reshape(projected.shape)
 
     def strip_of_fill(self, side: int, other: Array, missing: Array) -> Array:
         """What each coefficient adds to a strip of a ``Cross``, under a fixed mask."""

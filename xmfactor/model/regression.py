@@ -120,11 +120,13 @@ class RegressionRead:
     def arrays(self, part: int, sums: Maps, unit: float) -> dict[str, Array]:
         """One part's arrays, from the sums of its ``terms`` and of its squares, in that unit."""
         terms, size = self.terms(part), float(np.sqrt(sums["squares"][0].sum())) or 1.0
-        products = np.nan_to_num(sums["products"], copy=False)
+        products = sums["products"]
+        np.copyto(products, 0, where=np.isnan(products))
         products /= size
         none = np.zeros_like(products[:, :: terms.stride])
-        halves = np.vstack([sums.get(name, none) for name in terms.half_names])
-        sampled = flatten(np.nan_to_num(halves, copy=False)) / size
+        sampled = flatten(np.vstack([sums.get(name, none) for name in terms.half_names]))
+        np.copyto(sampled, 0, where=np.isnan(sampled))
+        sampled /= size
         arrays = {
             "series": terms.series,
             "size": np.array(size * unit),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -120,12 +121,12 @@ def row_bands(size: int) -> list[slice]:
 def masked_products(bases: Pair, seen: Array) -> Array:
     """Products of the maps that a row and a column direction make, over each mask's cells."""
     rows, cols = bases
-    sums = np.sum(
-        [
+    sums = reduce(
+        np.add,
+        (
             _pairs(rows[down]).T @ seen[..., down, across].astype(float) @ _pairs(cols[across])
             for down, across in product(row_bands(len(rows)), row_bands(len(cols)))
-        ],
-        axis=0,
+        ),
     )
     lead, r1, r2 = seen.shape[:-2], rows.shape[1], cols.shape[1]
     return np.asarray(

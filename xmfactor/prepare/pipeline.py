@@ -11,7 +11,7 @@ from xmfactor.cells.gaps import learn_filler
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.screening import NoCellsError
 from xmfactor.errors import InputError
-from xmfactor.numerics.lags import Lags, spread_out
+from xmfactor.numerics.lags import Lags, as_index, spread_out
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.reader import Reader, Values
@@ -69,26 +69,28 @@ def prepare(
     unit = 1.0 if 1e-3 < size < 1e3 else float(2 ** np.round(np.log2(size)))
     fixed = bool(np.all(found.counts[valid] == observed.sum()))
     present = valid[*wanted.T]
-    raw, steps = found.sample[present], wanted[present, 1]
+    raw, steps = found.sample[as_index(np.flatnonzero(present))], wanted[present, 1]
 
-    def learnt(climatology: Climatology) -> tuple[Preprocessor, Array]:
-        """The preprocessor, and the sample's anomalies with NaN in gaps."""
+    def learnt(climatology: Climatology) -> tuple[Preprocessor, Array, Array]:
+        """The preprocessor, the sample's anomalies with zeros in gaps, and those gaps."""
         preprocessor = Preprocessor(climatology, regressors, dtype, unit)
         preprocessor.mask = ~observed if fixed else None
         sample = preprocessor.anomalies(raw, steps)
+        gaps = np.isnan(sample[0] if fixed else sample)
+        np.copyto(sample, 0, where=gaps)
         # A cell of a vector that is never observed has no row or column to be filled from.
         if not (fixed and (observed.all() or min(observed.shape) == 1)):
-            gaps = np.isnan(sample[0] if fixed else sample)
-            preprocessor.filler = learn_filler(np.where(gaps, 0, sample), gaps)
-        return preprocessor, sample
+            preprocessor.filler = learn_filler(sample, gaps)
+        return preprocessor, sample, gaps
 
-    preprocessor, sample = learnt(climatology)
+    preprocessor, sample, gaps = learnt(climatology)
     if not fixed:
         net = resurvey(reader, preprocessor, climatology.inverse_gain)
         slope = net.slope if time_plan.detrend else None
         climatology = replace(climatology, levels=net.levels, slope=slope, cycle=net.cycle)
-        preprocessor, sample = learnt(climatology)
-    sample = preprocessor.fill(sample)
+        preprocessor, sample, gaps = learnt(climatology)
+    if preprocessor.filler:
+        np.copyto(sample, preprocessor.filler.model(sample, gaps), where=gaps)
     kept = lags.subset(valid.ravel())
     return climatology, Anomalies(reader, preprocessor, valid, kept, sample, total / unit**2)
 
