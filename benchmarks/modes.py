@@ -20,7 +20,6 @@ from scipy import ndimage, signal
 
 import xmfactor
 from xmfactor.modes.ordering import mode_weights
-from xmfactor.modes.oscillations import find_cycles
 from xmfactor.numerics.lags import Lags
 
 SHAPE = (12, 16)
@@ -64,7 +63,8 @@ def fitted(values: np.ndarray, **options: Any) -> xmfactor.FactorFit:
 
 
 def streams(draws: int) -> Iterator[Generator]:
-    return (np.random.default_rng([2, draw]) for draw in range(draws))
+    """No setting was chosen on these draws."""
+    return (np.random.default_rng([3, draw]) for draw in range(draws))
 
 
 def correlation(first: Any, second: Any) -> float:
@@ -116,12 +116,10 @@ def eofs(draws: int) -> None:
         print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.median(found, axis=0)), "|")
 
 
-def cycles_in(values: np.ndarray, count: int) -> list[Any]:
-    """Each oscillation's period and interval. To save time, EOFs stand in for a fit's factors."""
-    cells = values.reshape(len(values), -1)[:, ::5]
-    scores = np.linalg.svd(cells - cells.mean(axis=0), full_matrices=False)[0][:, :count]
-    cycles = find_cycles(scores * np.sqrt(len(cells)), Lags.of(np.arange(len(cells)), 1))
-    return [frequency.periods for _, frequency in cycles]
+def cycles_in(values: np.ndarray) -> list[np.ndarray]:
+    """The period of each oscillation of the default fit, and the two ends of its interval."""
+    found = fitted(values).oscillations()
+    return list(np.transpose([found.period, found.period_lower, found.period_upper]))
 
 
 def coverage(draws: int) -> None:
@@ -137,7 +135,7 @@ def coverage(draws: int) -> None:
         found = []
         for rng in streams(draws):
             values = wave(rng, steps, period, decay, own) + 0.5 * red(rng, steps, 0, SHAPE)
-            found += cycles_in(values, 4)[:1]
+            found += cycles_in(values)[:1]
         periods, lower, upper = np.transpose(found)
         print(
             f"| {period} | {decay} | {steps} | {own} | {len(found) / draws:.0%} | "
@@ -161,7 +159,7 @@ def alarms(draws: int) -> None:
         "running mean": lambda rng: ndimage.uniform_filter1d(smooth(rng, 400, 0.5), 7, 0),
     }
     for name, make in designs.items():
-        found = [bool(cycles_in(make(rng), 12)) for rng in streams(draws)]
+        found = [bool(cycles_in(make(rng))) for rng in streams(draws)]
         print(f"{name}: an oscillation in {np.mean(found):.0%} of draws")
 
 

@@ -32,7 +32,7 @@ def with_gaps(data, share, seed=2):
     return data.where(np.random.default_rng(seed).random(data.shape) > share)
 
 
-def by_loops(field, series, lag):
+def by_loops(field, series, lag, from_changes=False):
     """Slope, correlation and p-value of each cell, pairing the steps by their months."""
     month = lambda data: (12 * data.time.dt.year + data.time.dt.month).values.tolist()  # noqa: E731
     given = dict(zip(month(series), series.values, strict=True))
@@ -43,11 +43,16 @@ def by_loops(field, series, lag):
         v = np.where(np.isnan(x), np.nan, v - np.nanmean(v[~np.isnan(x)]))
         return np.nanmean((v[1:] * v[:-1])[next_to]) / np.nanmean(v**2)
 
+    def von_neumann(v):
+        v = np.where(np.isnan(x), np.nan, v)
+        return 1 - np.nanmean(np.diff(v)[next_to] ** 2) / np.nanvar(v) / 2
+
+    cell_memory = von_neumann if from_changes else memory
     result = np.empty((3, *field.shape[1:]))
     for cell in np.ndindex(field.shape[1:]):
         y = field.values[:, *cell].astype(float)
         both = ~np.isnan(x + y)
-        line, ab = stats.linregress(x[both], y[both]), max(memory(x) * memory(y), 0)
+        line, ab = stats.linregress(x[both], y[both]), max(memory(x) * cell_memory(y), 0)
         degrees = both.sum() * (1 - ab) / (1 + ab) - 2
         t = abs(line.rvalue) * np.sqrt(degrees / (1 - line.rvalue**2))
         result[:, *cell] = line.slope * np.nanstd(x), line.rvalue, 2 * stats.t.sf(t, degrees)
@@ -84,6 +89,13 @@ def test_the_maps_agree_with_plain_loops(pair, case):
         np.testing.assert_array_equal(own.significant.values.ravel(), rate <= 0.05)
     assert abs(links.correlation).mean(["lat", "lon"]).idxmax() == 3
     assert links.slope.attrs["units"] == "mm"
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_p_values_follow_their_formula(pair, case):
+    field, series = CASES[case](*pair)
+    expected = by_loops(field, series, 3, from_changes=True)[2]
+    np.testing.assert_allclose(field.mfactor.regress(series, lags=3).p_value, expected, 1e-3)
 
 
 def test_chunks_are_read_once_and_change_nothing(pair, monkeypatch):

@@ -3,7 +3,8 @@
 A cell and a series with lag-1 autocorrelations a and b hold n (1 - ab) / (1 + ab) independent
 steps, which give the degrees of freedom of a t test. Benjamini and Hochberg's rule then holds the
 false discovery rate of each map. This assumes that both are roughly Gaussian AR(1) processes, and
-that any ensemble members are independent.
+that any ensemble members are independent. A cell's autocorrelation comes from von Neumann's ratio
+of its mean squared change to its variance, which one read gives without knowing the mean.
 
 References:
     Bretherton, Widmann, Dymnikov, Wallace and Bladé (1999), "The Effective Number of Spatial

@@ -119,6 +119,9 @@ def _add_run(totals: Maps, shape: tuple[int, ...], tile: Region, run: _Run) -> N
 
 def _add_maps(totals: Maps, whole: Region, part: Region, maps: Maps) -> None:
     """Add ``maps`` of the cells of ``part`` to the ``totals`` of the cells of ``whole``."""
+    if not totals and part.cells == whole.cells:
+        totals.update(maps)
+        return
     left = part.cols.start - whole.cols.start
     for name, sums in maps.items():
         rows = whole.rows.start, whole.rows.stop, part.rows.start
