@@ -6,12 +6,14 @@ import contextlib
 import difflib
 import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
+from typing import Any
 
 import numpy as np
 
@@ -82,6 +84,20 @@ def suggestion(word: object, choices: Iterable[object]) -> str:
     by_text = {str(choice).lower(): choice for choice in choices}
     near = difflib.get_close_matches(str(word).lower(), by_text, n=1)
     return f" Did you mean {by_text[near[0]]!r}?" if near else ""
+
+
+def stamp(label: object) -> str:
+    """A time label for a message. A date loses the parts of its time of day that are zero."""
+    if not (parts := re.fullmatch(r"(-?\d+-\d\d-\d\d)[T ](\d\d:\d\d[\d:.]*)(.*)", str(label))):
+        return str(label)
+    day, time, zone = parts.groups()
+    time = re.sub(r"(?<=\d\d:\d\d):00$", "", re.sub(r"\.0+$", "", time))
+    return day if time == "00:00" and not zone else f"{day} {time}{zone}"
+
+
+def time_span(labels: Any) -> str:
+    """The first and the last of some time labels, for a message."""
+    return f"{stamp(labels[0])} to {stamp(labels[-1])}"
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:

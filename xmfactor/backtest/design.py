@@ -18,6 +18,7 @@ from xmfactor.errors import (
     check_count,
     check_flag,
     check_level,
+    stamp,
 )
 from xmfactor.estimate.options import METHODS, Method
 from xmfactor.forecast.dynamics import KINDS, Kind
@@ -81,8 +82,8 @@ def design_of(stacks: Sequence[Stack], given: Mapping[str, Any]) -> Design:
     if base is not None and np.any(base_steps(frame.time, time_axis, base) > first):
         raise InputError(
             f"The base period {base} goes on after the first fit ends, at "
-            f"{frame.time.values[first]}, so the outcomes would leak into the normals and the "
-            "terciles. Give an earlier base period, or a later start."
+            f"{stamp(frame.time.values[first])}, so the outcomes would leak into the normals and "
+            "the terciles. Give an earlier base period, or a later start."
         )
     return Design(
         time_axis.step_numbers,

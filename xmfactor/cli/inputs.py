@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError, naming, suggestion
+from xmfactor.errors import InputError, naming, suggestion, time_span
 from xmfactor.numerics.lags import as_index
 from xmfactor.prepare.axes import find_field, find_time, role
 from xmfactor.prepare.coordinates import with_dates
 from xmfactor.prepare.on_disk import check_complete
 from xmfactor.prepare.selection import select, subset
 from xmfactor.prepare.values import in_file_chunks, readable, same_units
-from xmfactor.report.summary import stamp
 from xmfactor.storage.files import is_store, require_zarr
 from xmfactor.time.axis import with_bounds
 from xmfactor.time.codec import codec_of, is_dated
@@ -235,7 +234,7 @@ def _by_label(array: xr.DataArray, dim: str, text: str) -> xr.DataArray:
         ends = (first or None, last or None) if is_range else (text, text)
         positions = np.flatnonzero(within(array[dim], *ends))
         if not len(positions):
-            span = f"{stamp(labels[0])} to {stamp(labels[-1])}"
+            span = time_span(labels)
             raise InputError(f"No step lies there: {dim!r} runs from {span}.")
         array = array.isel({dim: as_index(positions)})
     else:

@@ -13,9 +13,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from xmfactor.errors import InputError, InputTypeError
+from xmfactor.errors import InputError, InputTypeError, stamp
 from xmfactor.prepare.labels import Frame
-from xmfactor.report.summary import stamp
 from xmfactor.storage.files import check_target, writing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import special
 
 from xmfactor.cells.climatology import EVERYWHERE, Regressors, Tally, tally
-from xmfactor.errors import InputError
+from xmfactor.errors import InputError, time_span
 from xmfactor.model.schema import BYTE_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
@@ -46,7 +46,7 @@ def base_seasons(time_plan: TimePlan, time: xr.DataArray, base: BasePeriod) -> A
     if in_base.sum() < 2 or np.any(season < 0):
         raise InputError(
             f"The base period {base} holds {in_base.sum()} steps, and not every season of the "
-            f"record, which runs from {time.values[0]} to {time.values[-1]}. Give whole years "
+            f"record, which runs from {time_span(time.values)}. Give whole years "
             "within it."
         )
     return np.where(in_base, season, -1)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xmfactor.cells.climatology import Climatology, Regressors
-from xmfactor.errors import InputError, InputTypeError, warn
+from xmfactor.errors import InputError, InputTypeError, stamp, warn
 from xmfactor.model import new_data
 from xmfactor.model.source import Source, step_numbers_for
 from xmfactor.model.state import FitState
@@ -234,7 +234,7 @@ def _undifferenced(
     if np.any((given < 0) & (own < 0)):
         raise InputError(
             "The fit is of seasonal differences, so undoing them needs the input one period "
-            f"before {frame.time.values[(given < 0) & (own < 0)][0]}. "
+            f"before {stamp(frame.time.values[(given < 0) & (own < 0)][0])}. "
             "Pass it as history=, with any members in the same order."
         )
     positions = np.where(given >= 0, given, own + len(known))

@@ -26,7 +26,7 @@ from scipy import special
 
 from xmfactor.cells.climatology import Climatology, Regressors
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.errors import InputError, check_count, check_level, naming, warn
+from xmfactor.errors import InputError, check_count, check_level, naming, time_span, warn
 from xmfactor.memory import require_memory
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import Lags, following, locate
@@ -136,8 +136,8 @@ def _check_overlap(x: _Record, y: _Record, lags: Array) -> None:
             ours, theirs = (record.field.frame.time.values for record in (y, x))
             raise InputError(
                 f"At lag {lag}, the field and the series share {count} steps with data, and at "
-                f"least {_FEWEST_STEPS} are needed. The field runs from {ours[0]} to {ours[-1]}, "
-                f"and the series from {theirs[0]} to {theirs[-1]}."
+                f"least {_FEWEST_STEPS} are needed. The field runs from {time_span(ours)}, "
+                f"and the series from {time_span(theirs)}."
             )
 
 

@@ -22,11 +22,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xmfactor.errors import stamp
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
 from xmfactor.plot.canvas import Axes
+from xmfactor.prepare.areas import unit_vectors
 from xmfactor.prepare.axes import geographic
-from xmfactor.report.summary import stamp
 
 _WIDEST_CELL = 60
 """Degrees of longitude between neighbours, above which a grid is taken to wind round a pole."""
@@ -153,7 +154,7 @@ def _resampled(values: Array, lat: Array, lon: Array) -> xr.DataArray:
     """The nearest cells on a regular raster, for a grid that no cut of the globe lays flat."""
     from scipy.spatial import KDTree
 
-    points, placed = _unit_vectors(lon, lat), np.flatnonzero(np.isfinite(lon))
+    points, placed = unit_vectors(lat, lon), np.flatnonzero(np.isfinite(lon))
     spacing = np.fmax(*(np.linalg.norm(np.gradient(points, axis=a), axis=-1) for a in (0, 1)))
     reach = 0.8 * np.where(np.isnan(spacing), np.nanmedian(spacing), spacing).ravel()
     margin, (west, gap) = np.degrees(np.median(reach)), _widest_gap(lon)
@@ -163,14 +164,9 @@ def _resampled(values: Array, lat: Array, lon: Array) -> xr.DataArray:
     ends = max(np.nanmin(lat) - margin, -90), min(np.nanmax(lat) + margin, 90)
     x, y = np.linspace(*sides, 2 * 720 + 1)[1::2], np.linspace(*ends, 2 * 360 + 1)[1::2]
     tree = KDTree(points.reshape(-1, 3)[placed])
-    distance, nearest = tree.query(_unit_vectors(*np.meshgrid(x, y)))
+    distance, nearest = tree.query(unit_vectors(*np.meshgrid(y, x, indexing="ij")))
     pixels = values.reshape(*values.shape[:-2], -1)[..., placed[nearest]]
     return _on_globe(np.where(distance <= reach[placed[nearest]], pixels, np.nan), ["y", "x"], y, x)
-
-
-def _unit_vectors(lon: Array, lat: Array) -> Array:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 def is_profile(field: xr.DataArray) -> bool:

@@ -198,7 +198,8 @@ def _without_holes(gaps: Array) -> Array:
     return gaps
 
 
-def _unit_vectors(lat: Array, lon: Array) -> Array:
+def unit_vectors(lat: Array, lon: Array) -> Array:
+    """Points on the unit sphere, along a new last axis, from degrees."""
     lat, lon = np.deg2rad(lat), np.deg2rad(lon)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
@@ -209,9 +210,9 @@ def _polygons(lat: Array, lon: Array) -> Array:
     Each is cut into triangles about its first vertex. A triangle of the unit vectors a, b and c
     has the area 2 atan2(a . (b x c), 1 + a . b + b . c + c . a). Unused vertices may be NaN.
     """
-    first, total = _unit_vectors(lat[..., 0], lon[..., 0]), np.zeros(lat.shape[:-1])
+    first, total = unit_vectors(lat[..., 0], lon[..., 0]), np.zeros(lat.shape[:-1])
     for vertex in range(1, lat.shape[-1] - 1):
-        second, third = (_unit_vectors(lat[..., i], lon[..., i]) for i in (vertex, vertex + 1))
+        second, third = (unit_vectors(lat[..., i], lon[..., i]) for i in (vertex, vertex + 1))
         volume = np.sum(first * np.cross(second, third), axis=-1)
         cosines = np.sum(first * second + second * third + third * first, axis=-1)
         total += np.nan_to_num(2 * np.arctan2(volume, 1 + cosines))
@@ -220,7 +221,7 @@ def _polygons(lat: Array, lon: Array) -> Array:
 
 def _curvilinear(lat: Array, lon: Array) -> Array:
     """The mean of the parallelograms that each centre spans with its neighbours on two axes."""
-    centres = _unit_vectors(lat, lon)
+    centres = unit_vectors(lat, lon)
     total, count = np.zeros((2, *lat.shape))
     for down, across in product(_steps(centres, 0), _steps(centres, 1)):
         area = np.linalg.norm(np.cross(down, across), axis=-1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError, InputTypeError, check_count
+from xmfactor.errors import InputError, InputTypeError, check_count, stamp, time_span
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
@@ -162,8 +162,8 @@ def _sources(
     own, given = locate(wanted, step_numbers), locate(wanted, known)
     if np.any(lost := (own < 0) & (given < 0)):
         raise InputError(
-            f"history lacks the step one period before {array[time].values[lost][0]}. It must "
-            "cover the whole period before the first difference."
+            f"history lacks the step one period before {stamp(array[time].values[lost][0])}. It "
+            "must cover the whole period before the first difference."
         )
     used = np.unique(given[own < 0])
     return used, np.where(own >= 0, own + len(used), np.searchsorted(used, given))
@@ -188,7 +188,7 @@ def _shared_time_axis(
     if not agree:
         raise InputError(
             "history and the differences are not on the same even steps: they start at "
-            f"{history.values[0]} and {changes.values[0]}. Stamp them alike."
+            f"{stamp(history.values[0])} and {stamp(changes.values[0])}. Stamp them alike."
         )
     return time_axis, step_numbers, known
 
@@ -209,7 +209,7 @@ def _season_means(array: xr.DataArray, time: str, grouping: Grouping) -> tuple[S
     if np.any(index < 0):
         raise InputError(
             f"The base period {base} holds {len(steps)} steps and not every {seasons.kind} of "
-            f"the record, which runs from {array[time].values[0]} to {array[time].values[-1]}."
+            f"the record, which runs from {time_span(array[time].values)}."
         )
     values = lazy.take(array.data, steps, 0)
     if harmonics is None:

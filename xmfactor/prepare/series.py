@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xmfactor.errors import InputError, InputTypeError
+from xmfactor.errors import InputError, InputTypeError, stamp
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.regions import Values
@@ -72,9 +72,9 @@ def paired_steps(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array
     except InputError:
         said = [f"{axis.frequency} {axis.codec.kind}".strip() for axis in (series, field)]
         raise InputError(
-            f"Its stamps ({said[0]}, from {theirs.values[0]}) do not fall on the field's steps "
-            f"({said[1]}, from {ours.values[0]}). Select or resample the same steps in both, and "
-            "stamp them alike."
+            f"Its stamps ({said[0]}, from {stamp(theirs.values[0])}) do not fall on the field's "
+            f"steps ({said[1]}, from {stamp(ours.values[0])}). Select or resample the same steps "
+            "in both, and stamp them alike."
         ) from None
     return kept, step_numbers, int(np.gcd.reduce(np.diff(step_numbers)))
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any
 
 import numpy as np
 
+from xmfactor.errors import time_span
 from xmfactor.model.joint import Joint, Variable
 from xmfactor.model.state import FitState
 from xmfactor.modes.analysis import Analysis
@@ -25,12 +25,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def stamp(label: Any) -> str:
-    """A time label without the parts that are zero."""
-    text = str(label).replace("T", " ").split(".000")[0].removesuffix(" 00:00:00")
-    return text.removesuffix(":00") if text.count(":") == 2 else text
 
 
 def summarize(fitted: FitState | Joint, analysis: Analysis) -> Summary:
@@ -126,7 +120,7 @@ def _steps(joint: Joint) -> str:
     if frame.has_time:
         # Unlike the values, the index keeps its time zone.
         stamps = frame.time.to_index()
-        text += f", {stamp(stamps[0])} to {stamp(stamps[-1])}"
+        text += f", {time_span(stamps)}"
     fewer = any(frame.shape[1] < part.state.frame.shape[1] for part in joint.parts)
     return text + ": those that all the parts share" * fewer
 
