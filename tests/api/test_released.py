@@ -18,6 +18,7 @@ FLAGS = [line.split()[1:] for line in LINES if line.startswith("$ ") and "--vers
 REQUIRED = {"fit": ["in.nc", "-o", "fit.nc"]}
 VALUES = {
     "--region": "a=1",
+    "--base": "1991..2020",
     "--bounds": "0..",
     "--sel": "a=1",
     "--isel": "a=1",
@@ -33,9 +34,10 @@ def assert_accepts(function, released):
     positional, keywords = [a.arg for a in old.args], [a.arg for a in old.kwonlyargs]
     now = inspect.signature(function)
     now = now.replace(parameters=[p for p in now.parameters.values() if p.name != "self"])
-    assert list(now.bind(*positional).arguments) == positional
+    assert list(now.bind_partial(*positional).arguments) == positional
     now.bind(**dict.fromkeys(positional + keywords))
-    now.bind(*positional[: len(positional) - len(old.defaults)])
+    required = [name for name, value in zip(keywords, old.kw_defaults, strict=True) if not value]
+    now.bind(*positional[: len(positional) - len(old.defaults)], **dict.fromkeys(required))
 
 
 @pytest.mark.parametrize("line", NAMES, ids=lambda line: line.partition("(")[0])
