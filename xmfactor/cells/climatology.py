@@ -13,8 +13,8 @@ from xmfactor.numerics.types import Array, Pair
 
 Cells = tuple[slice, slice]
 EVERYWHERE: Cells = (slice(None), slice(None))
-_BAND_ELEMENTS = 2**17
-"""A budget: so many values in double precision stay in a core's cache."""
+_BAND_ELEMENTS = 2**19
+"""A budget. Larger bands outgrow the cache, and with smaller ones threads wait for Python."""
 
 
 class Regressors(NamedTuple):

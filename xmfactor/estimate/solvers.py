@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +109,7 @@ class Solution:
     settled: bool
     """False if the streaming solver ran out of reads."""
 
-    @property
+    @cached_property
     def pair(self) -> Pair:
         return self.loadings.pair(self.view)
 
@@ -124,7 +125,6 @@ def solve(field: Anomalies, plan: SolverPlan, options: Options, mean: Array) -> 
     if plan.tries_core and (bases := _core_bases(field, options)):
         solver, view = "core", field.core(bases)
         stop = Stop(_CORE_TOLERANCE / np.sqrt(len(field.lags)), options.max_iter, by_size=True)
-        # A core's products are too small to share out, and idle threads would spin.
         with single_threaded_blas():
             loadings = estimate_loadings(view, options, mean, stop)
     elif plan.held and solver == "exact":
@@ -152,6 +152,7 @@ def _suits_core(options: Options) -> bool:
     return by_reduced_field and plain and options.noise_rank == "auto"
 
 
+@single_threaded_blas()
 def _core_bases(field: Anomalies, options: Options) -> Pair | None:
     """The leading rows and columns of a sample, or None where the variance has stopped falling.
 

@@ -16,6 +16,7 @@ from xmfactor.model.regression import RegressionRead
 from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases
 from xmfactor.numerics.types import SIDES, Array, Pair
+from xmfactor.passes.scheduling import single_threaded_blas
 from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.plan import TimePlan
@@ -23,6 +24,7 @@ from xmfactor.time.plan import TimePlan
 _WORDS = ("row", "col")
 
 
+@single_threaded_blas()
 def assemble(
     frame: Frame,
     time_plan: TimePlan,

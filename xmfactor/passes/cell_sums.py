@@ -159,9 +159,7 @@ class Sample(NamedTuple):
     def _pick(self, values: Array, region: Region) -> list[tuple[object, ...]]:
         steps, when = _inside(self.steps, region[:2])
         cells, where = _inside(self.cells, region.cells)
-        flat = values.reshape(*values.shape[:2], -1)
-        series = flat.take(np.ravel_multi_index(tuple(where), values.shape[2:]), axis=2)
-        return [(region, steps, values[*when], cells, series)]
+        return [(region, steps, values[*when], cells, values[:, :, *where])]
 
 
 def _inside(points: Array, box: tuple[slice, ...]) -> Pair:

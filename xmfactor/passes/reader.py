@@ -27,7 +27,7 @@ Task = Callable[..., Any]
 """A function of a chunk's values and its region. It must leave its arguments as they are."""
 Over = Literal["time", "cells"]
 
-_SMALLEST_REGION_BYTES = {False: 2**23, True: 2**20}
+_SMALLEST_REGION_BYTES = {False: 2**22, True: 2**20}
 """Budgets: less is not worth sharing among threads. Whole steps take longer, to fill their gaps."""
 _MOST_JOINED = 8
 """A budget: so many chunks of a few steps are held at once, to be cut into bands."""

@@ -19,8 +19,8 @@ REGION_BYTES = 2**25
 """Large enough to hide the cost of a task, and small enough for a worker of 1 GB."""
 LONG_STEPS = 64
 """A budget: steps that make a region's maps small beside its values."""
-_SLAB_ELEMENTS = 2**18
-"""1 MiB in single precision, which stays in a core's cache."""
+_SLAB_ELEMENTS = 2**19
+"""A budget: 2 MiB in single precision, which stays in the cache."""
 
 
 class Region(NamedTuple):

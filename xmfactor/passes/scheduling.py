@@ -160,6 +160,9 @@ _blas_setter = threading.Lock()
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS threads from multiplying with Dask's.
 
+    It also suits the small products between reads. They gain little from more threads, and those
+    would spin idly for a while afterwards, on the cores that the next read needs.
+
     The setting is the whole process's, and threadpoolctl lets only the thread that changed it
     change it back. So one thread at a time sets and restores it, and any others just benefit.
     """

@@ -15,6 +15,7 @@ from xmfactor.numerics.lags import Lags, as_index, spread_out
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.reader import Reader, Values
+from xmfactor.passes.scheduling import single_threaded_blas
 from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.survey import resurvey, survey
 from xmfactor.prepare.weights import root_weights
@@ -38,6 +39,7 @@ def differences(values: Values, later: Array, earlier: Array) -> Values:
     return lazy.take(values, later, 1) - lazy.take(values, earlier, 1)
 
 
+@single_threaded_blas()
 def prepare(
     reader: Reader,
     time_plan: TimePlan,
