@@ -81,7 +81,9 @@ def test_the_estimated_bias_of_red_noise_has_the_size_of_the_true_one():
         )
         view, found, options = loadings_of(truth.field, rank=(2, 3), robust=False)
         rows, true = found.pair(view)[0], np.linalg.svd(np.hstack(truth.common[:5]))[0][:, :2]
-        claimed = np.einsum("iaa->", side_errors(view, 0, found, options).covariance[1])
+        claimed = np.einsum(
+            "iaa->", side_errors(view, found, found.pair(view), options, 0).covariance[1]
+        )
         ratios.append(np.sqrt(claimed) / np.linalg.norm(rows - true @ true.T @ rows))
     assert 0.6 < np.mean(ratios) < 1.5
 

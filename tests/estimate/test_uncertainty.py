@@ -27,7 +27,7 @@ def test_equal_factors_are_flagged_and_distinct_ones_are_not():
         values = (arma(rng, (300, 2), (0.7,)) * sizes @ rows.T)[:, :, None] * np.ones(4)
         values += 0.3 * rng.standard_normal(values.shape)
         view, found, options = loadings_of(values, rank=(2, 1), robust=False)
-        return bool(side_errors(view, 0, found, options).unresolved[0])
+        return bool(side_errors(view, found, found.pair(view), options, 0).unresolved[0])
 
     assert np.mean([flagged([1, 1], seed) for seed in range(30)]) >= 0.85
     assert not any(flagged([3, 1], seed) for seed in range(5))
@@ -48,7 +48,9 @@ def test_intervals_cover_on_the_papers_design(strength):
         truth = xmfactor.simulate(400, (10, 12), strength=strength, random_state=seed)
         view, found, options = loadings_of(truth.y, rank=(2, 3))
         cols, true = found.pair(view)[1], truth.col_loadings.values
-        variance = np.einsum("iaa->ia", side_errors(view, 1, found, options).covariance[1])
+        variance = np.einsum(
+            "iaa->ia", side_errors(view, found, found.pair(view), options, 1).covariance[1]
+        )
         target = true @ np.linalg.lstsq(true, cols)[0]
         shares.append(np.mean(np.abs(cols - target) < 1.96 * np.sqrt(variance)))
     assert 0.85 < np.mean(shares) < 0.995

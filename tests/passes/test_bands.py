@@ -119,3 +119,17 @@ def test_a_file_read_in_bands_is_still_watched_for_changes(tmp_path, sea):
     (sea + (sea.time == sea.time[200])).rename("y").to_netcdf(tmp_path / "y.nc")
     with pytest.raises(xmfactor.InputError, match="has changed"):
         fit.residuals().compute()
+
+
+@pytest.mark.parametrize("change", [lambda y: y, with_clouds], ids=["masked", "clouds"])
+def test_a_mesh_is_read_in_bands_of_cells_and_watched_for_changes(tmp_path, sea, change):
+    mesh = change(sea[:96]).stack(cell=["lat", "lon"], create_index=False)
+    mesh.to_netcdf(tmp_path / "y.nc")
+    with xr.open_dataarray(tmp_path / "y.nc") as data:
+        assert open_field(data).bands.chunksize[1] == 96
+        banded = data.mfactor.fit(rank=3, seasonal="anomaly")
+    held = mesh.mfactor.fit(rank=3, seasonal="anomaly")
+    xr.testing.assert_allclose(banded.modes().pattern, held.modes().pattern, atol=1e-5)
+    (mesh + (mesh.time == mesh.time[50])).rename("y").to_netcdf(tmp_path / "y.nc")
+    with pytest.raises(xmfactor.InputError, match="has changed"):
+        banded.residuals().compute()

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.numerics.lags import as_index
-from xmfactor.numerics.regression import cell_sums, observed_sums
 from xmfactor.numerics.types import Array, Pair
 
 _BORROWED = 0.25
@@ -28,16 +26,15 @@ def power_sums(values: Array, parts: Array, n_parts: int, has_gaps: bool = True)
     Returns:
         ``(power and part, ...)``: all the parts' counts, then their first powers, and so on.
     """
-    used = as_index(np.flatnonzero(parts >= 0))
-    values, belongs = values[used], parts[used, None] == np.arange(n_parts)
-    sums = np.empty((4, n_parts, *values.shape[1:]), values.dtype)
-    if has_gaps:
-        sums[0], values = observed_sums(belongs, values), np.nan_to_num(values)
-    else:
-        sums[0].T[...] = belongs.sum(axis=0)
-    sums[1] = cell_sums(belongs, values, False)
-    sums[2] = cell_sums(belongs, power := values * values, False)
-    sums[3] = cell_sums(belongs, np.multiply(power, values, out=power), False)
+    sums = np.zeros((4, n_parts, *values.shape[1:]), values.dtype)
+    for part in np.unique(parts[parts >= 0]):
+        own = values[parts == part]
+        sums[0, part] = len(own)
+        if has_gaps:
+            np.copyto(own, 0, where=(missing := np.isnan(own)))
+            sums[0, part] -= missing.sum(axis=0)
+        squares = own * own
+        sums[1:, part] = own.sum(axis=0), squares.sum(axis=0), np.einsum("t...,t...", squares, own)
     return sums.reshape(-1, *values.shape[1:])
 
 

@@ -290,7 +290,8 @@ def _project(covariances: Array, other: Array | None = None) -> list[Spectrum]:
     else:
         half = other.mT[:, None] @ covariances.reshape(samples, past, width, -1)
         stack = other.mT @ half.reshape(samples, -1, width).mT
-    return [spectrum(matrix.T @ matrix) for matrix in stack.reshape(samples, -1, size)]
+    stack = stack.reshape(samples, -1, size)
+    return list(map(Spectrum, *spectrum(stack.mT @ stack)))
 
 
 def winsorized(series: Array) -> Pair:

@@ -35,8 +35,8 @@ class SideErrors(NamedTuple):
     """(step, factor). A long vector has these in place of a covariance, for ``cell_errors``."""
 
 
-def side_errors(view: View, side: int, found: Loadings, options: Options) -> SideErrors:
-    """The error of one side's loadings, given the other's.
+def side_errors(view: View, found: Loadings, pair: Pair, options: Options, side: int) -> SideErrors:
+    """The error of one side of ``pair``, which is ``found.pair(view)``, given the other side.
 
     The eigenvector equation makes the error a time mean of residual times weight, whose variance
     is estimated directly. For white residuals that is Theorem 5. For red ones it is summed over
@@ -46,7 +46,6 @@ def side_errors(view: View, side: int, found: Loadings, options: Options) -> Sid
     References:
         Gao and Tsay (2025), doi:10.1109/TIT.2025.3594536: Theorem 5.
     """
-    pair = found.pair(view)
     loadings, other, steps = pair[side], pair[1 - side], len(view.lags)
     if not loadings.size:
         return SideErrors(np.zeros((2, view.grid[side], 0, 0)), np.zeros(0, bool))

@@ -63,8 +63,8 @@ def last_read(
     last = np.flatnonzero(known.any(axis=0))[-_count(len(known) * observed.size, *_LAST_STEPS) :]
     kept = np.append(sampled, np.arange(len(known))[:, None] * known.shape[1] + last)
     cells = spread_out(np.flatnonzero(observed), _count(known.size, *_SAMPLED_CELLS))
-    around, is_inside = _neighbourhoods(cells, observed)
-    sample = Sample(np.column_stack(np.unravel_index(kept, known.shape)), around[is_inside])
+    places, averaging = _neighbourhoods(cells, observed)
+    sample = Sample(_points(kept, known.shape), _points(places, observed.shape))
     picked = sample.from_next_read(field.reader)
 
     sums = sum_cells(field.reader, "residuals", task)
@@ -81,7 +81,7 @@ def last_read(
         "bank_position": sampled.astype(np.int32),
         "last_anomalies": fields[len(sampled) :].reshape(len(known), -1, *observed.shape).copy(),
         "sample_position": cells.astype(np.int32),
-        **_cell_sample(series, sample.cells, is_inside, preprocessor, state),
+        **_cell_sample(series, cells, places, averaging, preprocessor, state),
     }
 
 
@@ -173,40 +173,52 @@ def _bytes(maps: Array) -> Array:
     return result
 
 
-def _neighbourhoods(cells: Array, observed: Array) -> Pair:
-    """``(cell, neighbour, 2)``: the rows and columns around each cell, and which are observed."""
-    around = np.column_stack(np.unravel_index(cells, observed.shape))[:, None] + AROUND
-    return around, np.pad(observed, 1)[around[..., 0] + 1, around[..., 1] + 1]
+def _points(positions: Array, shape: tuple[int, ...]) -> Array:
+    return np.column_stack(np.unravel_index(positions, shape))
+
+
+def _neighbourhoods(cells: Array, observed: Array) -> tuple[Array, sparse.csr_array]:
+    """The observed places at and around ``cells``, and the ``(cell, place)`` weights of a mean."""
+    around = _points(cells, observed.shape)[:, None] + AROUND
+    is_inside = np.pad(observed, 1)[around[..., 0] + 1, around[..., 1] + 1]
+    positions = np.ravel_multi_index(tuple(around[is_inside].T), observed.shape)
+    (places, which), counts = np.unique(positions, return_inverse=True), is_inside.sum(axis=1)
+    return places, sparse.csr_array((np.repeat(1 / counts, counts), which, [0, *counts.cumsum()]))
 
 
 def _cell_sample(
-    raw: Array, places: Array, is_inside: Array, preprocessor: Preprocessor, state: FitState
+    raw: Array,
+    cells: Array,
+    places: Array,
+    averaging: sparse.csr_array,
+    preprocessor: Preprocessor,
+    state: FitState,
 ) -> dict[str, Array]:
     """The series of the sampled cells and of their neighbourhoods' means, in two bytes each.
 
     Args:
-        raw: ``(member, time, place)``: the values in all the neighbourhoods, one after another.
-        places: The row and column of each.
-        is_inside: ``(cell, neighbour)``: which neighbours those are. A cell is its own first.
-        preprocessor: Makes them anomalies.
+        raw: ``(member, time, place)``: the values in all the neighbourhoods. They are overwritten.
+        cells: The positions of the sampled cells in the flattened grid.
+        places: Those of the places, in order.
+        averaging: As ``_neighbourhoods`` gives it.
+        preprocessor: Makes the values anomalies.
         state: The fit. Its common component stands in for a neighbour's gap.
     """
-    (rows, cols), dtype, unit = places.T, preprocessor.dtype, preprocessor.unit
+    rows, cols = np.unravel_index(places, preprocessor.observed.shape)
+    dtype, unit = preprocessor.dtype, preprocessor.unit
     own = Preprocessor(
         state.climatology.at((rows, cols)), preprocessor.regressors, dtype.type, unit
     )
-    anomalies = filled = np.array([own.anomalies(run[:, None], slice(None))[:, 0] for run in raw])
+    anomalies = filled = raw.astype(dtype, copy=False)
+    for run in anomalies[:, :, None]:
+        own.anomalies(run, slice(None), out=run)
     if (gaps := np.isnan(anomalies)).any():
         maps = np.einsum("pa,pb->abp", state.loadings[0][rows], state.loadings[1][cols])
         common = np.tensordot(np.nan_to_num(state.arrays["factors"]) / unit, maps)
         filled = np.where(gaps, common.astype(dtype), anomalies)
-    counts = is_inside.sum(axis=1)
-    firsts = np.cumsum(counts) - counts
-    averaging = sparse.csr_array(
-        (np.repeat(1 / counts, counts).astype(dtype), range(len(rows)), [*firsts, len(rows)])
-    )
-    means = (averaging @ filled.reshape(-1, len(rows)).T).T.reshape(*raw.shape[:2], -1)
-    series = np.stack([anomalies[..., firsts], means])
+    means = (averaging.astype(dtype) @ filled.reshape(-1, len(rows)).T).T
+    series = anomalies[..., np.searchsorted(places, cells)]
+    series = np.stack([series, means.reshape(series.shape)])
     missing = np.isnan(series)
     np.copyto(series, 0, where=missing)
     squares = np.einsum("pmtc,pmtc->pc", series, series, dtype=float)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
@@ -32,9 +33,9 @@ Spectra: TypeAlias = tuple[Spectrum, Spectrum]
 
 
 def spectrum(matrix: Array) -> Spectrum:
-    """Decompose a positive semi-definite matrix."""
+    """Decompose a positive semi-definite matrix, or each of a stack of them."""
     values, vectors = np.linalg.eigh(np.asarray(matrix, dtype=float))
-    return Spectrum(np.maximum(values[::-1], 0), vectors[:, ::-1])
+    return Spectrum(np.maximum(values[..., ::-1], 0), vectors[..., ::-1])
 
 
 def leading(spectra: Spectra, rank: Rank) -> Pair:
@@ -103,15 +104,12 @@ def distance(first: Array, second: Array) -> float:
 
 def positive_signs(loadings: Array) -> Array:
     """The sign for each column that makes its largest entry positive."""
-    if not loadings.size:
-        return np.ones(loadings.shape[1])
-    largest = loadings[np.abs(loadings).argmax(axis=0), np.arange(loadings.shape[1])]
-    return np.where(largest < 0, -1.0, 1.0)
+    return np.array([-1.0 if each[np.abs(each).argmax()] < 0 else 1.0 for each in loadings.T])
 
 
 def flatten(series: Array) -> Array:
     """One row per step. Unlike ``reshape(n, -1)``, this allows empty arrays."""
-    return series.reshape(len(series), int(np.prod(series.shape[1:])))
+    return series.reshape(len(series), math.prod(series.shape[1:]))
 
 
 def row_bands(size: int) -> list[slice]:

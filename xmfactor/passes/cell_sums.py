@@ -159,7 +159,7 @@ class Sample(NamedTuple):
     def _pick(self, values: Array, region: Region) -> list[tuple[object, ...]]:
         steps, when = _inside(self.steps, region[:2])
         cells, where = _inside(self.cells, region.cells)
-        return [(region, steps, values[*when], cells, values[:, :, *where])]
+        return [(region, steps, values[*when], cells, np.ascontiguousarray(values[:, :, *where]))]
 
 
 def _inside(points: Array, box: tuple[slice, ...]) -> Pair:

@@ -42,10 +42,11 @@ def band_chunks(
     smallest = tuple(regions.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
     elements = regions.REGION_BYTES // itemsize
     last, *others = (axis for axis in reversed(range(len(shape))) if axis != time_axis)
-    sizes = list(regions.grown(smallest, elements, (last,)))
+    # A mesh has no rows, so its one axis is cut instead.
+    sizes = list(regions.grown(smallest, elements if others else elements // _BAND_STEPS, (last,)))
     affordable = regions.grown(tuple(sizes), elements, (time_axis,))[time_axis][0]
     sizes[time_axis] = regions.merged(sizes[time_axis], min(affordable, _BAND_STEPS))
-    return regions.grown(tuple(sizes), elements, tuple(others))
+    return regions.grown(tuple(sizes), elements, (*others,) or (last,))
 
 
 def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array | None:

@@ -29,6 +29,8 @@ Over = Literal["time", "cells"]
 
 _SMALLEST_REGION_BYTES = {False: 2**22, True: 2**20}
 """Budgets: less is not worth sharing among threads. Whole steps take longer, to fill their gaps."""
+_LONG_STEPS = 64
+"""A budget: so many steps make a task's maps small beside its values."""
 _MOST_JOINED = 8
 """A budget: so many chunks of a few steps are held at once, to be cut into bands."""
 _BATCH_BYTES = 2**27
@@ -227,21 +229,21 @@ class Reader:
     ) -> tuple[da.Array, int]:
         """The field with one chunk for each task, and how often that reads its source."""
         values: Any = self._bands if self._uses_bands(over, whole_steps) else self.values
-        share = values.nbytes // (2 * scheduling.thread_count(self._local))
+        # Two tasks for each thread. The extra step keeps a remainder from making one more.
+        step_bytes = values.itemsize * math.prod(values.shape[2:])
+        share = values.nbytes // (2 * scheduling.thread_count(self._local)) + step_bytes
         share = max(share, _SMALLEST_REGION_BYTES[whole_steps])
         elements = min(share, regions.REGION_BYTES) // values.itemsize
-        in_memory = isinstance(values, np.ndarray)
-        given = regions.step_by_step(values.shape) if in_memory else values.chunks
+        in_memory, in_bands = isinstance(values, np.ndarray), over == "time" and not whole_steps
+        given = regions.smallest(values.shape, elements, in_bands) if in_memory else values.chunks
         given = (values.shape[:1], *given[1:]) if members else given
         chunks = regions.grown(given, elements, (3, 2, 1, 0))
-        if whole_steps:
-            chunks = regions.in_whole_steps(chunks, elements)
-        elif over == "time":
-            # A task's maps cost as much for a few steps as for many.
-            count = (8 if in_memory else 1) * regions.LONG_STEPS // max(chunks[1])
-            chunks = regions.in_bands(chunks, count if in_memory else min(count, _MOST_JOINED))
         if in_memory:
             return regions.as_lazy(values, chunks), 1
+        if whole_steps:
+            chunks = regions.in_whole_steps(chunks, elements)
+        elif in_bands:
+            chunks = regions.in_bands(chunks, min(_LONG_STEPS // max(chunks[1]), _MOST_JOINED))
         return _rechunked(values, chunks)
 
 
@@ -327,8 +329,9 @@ def read_together(reads: Sequence[Read], progress: Progress) -> list[Parts]:
     on_done = {key: partial(progress.advance, size) for key, size in sizes.items()}
     on_done = on_done if progress.is_shown else {}
     keys = [[key for _, key in read.roots] for read in reads]
-    graph = da.optimize(HighLevelGraph.merge(*(read.graph for read in reads)), [keys, list(sizes)])
-    local = all(read.local for read in reads)
+    graph = HighLevelGraph.merge(*(read.graph for read in reads))
+    if not (local := all(read.local for read in reads)):  # Views of memory leave nothing to fuse.
+        graph = da.optimize(graph, [keys, list(sizes)])
     results = scheduling.compute(graph, keys, local, on_done)
     return [
         [(region, value) for (region, _), value in zip(read.roots, values, strict=True)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, product
 from typing import NamedTuple, TypeAlias
@@ -17,8 +18,8 @@ Values: TypeAlias = Array | da.Array
 Chunks = tuple[tuple[int, ...], ...]
 REGION_BYTES = 2**25
 """Large enough to hide the cost of a task, and small enough for a worker of 1 GB."""
-LONG_STEPS = 64
-"""A budget: steps that make a region's maps small beside its values."""
+_LONGEST_RUN = 1024
+"""A budget: sums over more steps than this would lose digits in single precision."""
 _SLAB_ELEMENTS = 2**19
 """A budget: 2 MiB in single precision, which stays in the cache."""
 
@@ -99,9 +100,16 @@ def grown(chunks: Chunks, elements: int, order: tuple[int, ...]) -> Chunks:
     return tuple(sizes)
 
 
-def step_by_step(shape: tuple[int, ...]) -> Chunks:
-    """A chunk for each step of each member."""
-    return even(shape[0], 1), even(shape[1], 1), shape[2:3], shape[3:]
+def smallest(shape: tuple[int, ...], elements: int, in_bands: bool) -> Chunks:
+    """The pieces that an array in memory is grown from: whole steps, or long runs of one row.
+
+    Sums over time need the latter, as a task's maps cost as much for a few steps as for many.
+    """
+    if not in_bands:
+        return even(shape[0], 1), even(shape[1], 1), shape[2:3], shape[3:]
+    n_runs = math.ceil(shape[1] / min(_LONGEST_RUN, max(elements // shape[3], 1)))
+    steps = even(shape[1], math.ceil(shape[1] / n_runs))
+    return even(shape[0], 1), steps, even(shape[2], 1), shape[3:]
 
 
 def in_whole_steps(chunks: Chunks, elements: int) -> Chunks:

@@ -139,6 +139,12 @@ def compute(
         return get(graph, keys, **options)
 
 
+def both_sides(function: Callable[[int], Any]) -> Any:
+    """``function(0)`` for the rows and ``function(1)`` for the columns, on local threads."""
+    graph = {unique("side"): (partial(function, side),) for side in range(2)}
+    return compute(graph, list(graph), local=True)
+
+
 def _inside_a_task() -> bool:
     """There, only ``client.get`` itself may wait: it gives the worker's thread back meanwhile."""
     try:

@@ -68,9 +68,7 @@ def open_field(
     dims = find_dims(array, row_dim, col_dim, time_dim, member_dim)
     array = with_areas(with_grid_mapping(with_fixed_grid(array, dims.time), data), data, dims.time)
     values = readable(array, dims.time)
-    # Stations would always be read in bands, and those reads take no checksums of the data.
-    is_grid = all(array.sizes.get(dim, 1) > 1 for dim in (dims.row, dims.col))
-    bands = readable_in_bands(array, dims.time) if is_grid else None
+    bands = readable_in_bands(array, dims.time)
     is_raw, array = is_stored_raw(array), with_dates(values, data, dims.time)
     if bands is not None:
         # As a coordinate, they follow every selection that is made of the values.
