@@ -104,7 +104,9 @@ class Hindcasts:
         self.state = state = next(iter(self.methods.values())).state
         regressors, dtype = state.time_plan.regressors(self.step_numbers), self.scored.scale.dtype
         filler = state.preprocessor(regressors).filler
-        self._preprocessor = Preprocessor(state.climatology, regressors, dtype.type, filler=filler)
+        self._preprocessor = Preprocessor(
+            state.climatology, regressors, dtype.type, filler=filler, copy=False
+        )
         self._cycle, self._weights = Cycle.of(state.time_plan), self.areas.astype(dtype).ravel()
         self.leads, self.window = self.design.leads, self.design.window
         self._sampled = self.scored.origins(len(self.origins))

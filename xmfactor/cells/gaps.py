@@ -64,7 +64,8 @@ class GapFiller:
         for step, mask in enumerate(np.packbits(flatten(masks), axis=1)):
             sharing[mask.tobytes()].append(step)
         normals = masked_products(self.bases, ~masks[[steps[0] for steps in sharing.values()]])
-        normals[:, *np.diag_indices(self.ridge.size)] += self.ridge.ravel()
+        diagonal = np.arange(self.ridge.size)
+        normals[:, diagonal, diagonal] += self.ridge.ravel()
         if len(sharing) == 1:
             return np.linalg.solve(normals[0], seen.T).T.reshape(projected.shape)
         core = np.empty(seen.shape)

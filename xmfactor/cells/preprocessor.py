@@ -25,6 +25,7 @@ class Preprocessor:
         unit: The anomalies are divided by it, which keeps their powers within single precision.
         filler: Estimates the cells that a step lacks. Without one, they are zero.
         mask: The cells that every step lacks, if no step lacks any other. None if gaps may move.
+        copy: Allow a copy of the seasonal means in ``dtype``, which is faster but takes memory.
     """
 
     def __init__(
@@ -35,20 +36,19 @@ class Preprocessor:
         unit: float = 1.0,
         filler: GapFiller | None = None,
         mask: Array | None = None,
+        copy: bool = True,
     ) -> None:
         self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
         self.filler, self.mask = filler, mask
         self.observed = climatology.observed
-        self.levels: Array = climatology.levels.astype(dtype, copy=False)
-        slope, cycle, gain = climatology.slope, climatology.cycle, climatology.gain / unit
+        levels, slope, cycle = climatology.levels, climatology.slope, climatology.cycle
+        gain = climatology.gain / unit
         self.slope: Array | None = None if slope is None else slope.astype(dtype)
         self.cycle: Array | None = None if cycle is None else cycle.astype(dtype)
         self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
         # What rounding takes from a large mean would be left behind as a constant pattern.
-        self.remainder: Array | None = None
-        if self.dtype == np.float32 and _largest(climatology.levels, gain) > _LARGE_MEAN:
-            self.remainder = np.empty_like(self.levels)
-            np.subtract(climatology.levels, self.levels, out=self.remainder)
+        may_round = copy and self.dtype == np.float32 and _largest(levels, gain) <= _LARGE_MEAN
+        self.levels: Array = levels.astype(dtype, copy=False) if may_round else levels
 
     @property
     def gaps(self) -> str:
@@ -89,10 +89,8 @@ class Preprocessor:
         result = np.empty(values.shape, self.dtype) if out is None else out[: len(values)]
         period = _period(regressors.season.tolist())
         for first, season in enumerate(regressors.season[:period]):
-            own = result[first::period]
-            np.subtract(values[first::period], self.levels[season, *cells], out=own)
-            if self.remainder is not None:
-                own -= self.remainder[season, *cells]
+            own = slice(first, None, period)
+            np.subtract(values[own], self.levels[season, *cells], out=result[own])
         if self.cycle is not None:
             result -= cycle_at(self.cycle, regressors, cells)
         if self.slope is not None:
