@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from fixtures.planted import BLOB, SHAPE, TILTED, plain_fit, planted, red, turning, two_modes
 
 
@@ -39,16 +40,15 @@ def skill_by_loops(fit, leads):
         coupling = slopes - np.diag(np.diag(slopes))
         chance = (count - 1) * sum(1 - column @ column for column in slopes.T) / pairs
         slopes = slopes - min(chance / np.sum(coupling**2), 1) * coupling
-        free = list(range(count))
         for mode in range(count):
-            likeness = [abs(whole[train, mode] @ own[train, other]) for other in free]
-            for way, scored in enumerate([mode, free.pop(np.argmax(likeness))]):
+            itself = np.linalg.lstsq(own[train], whole[train, mode])[0]
+            for way, weights in enumerate([np.eye(count)[mode], itself]):
                 for lead in range(1, leads + 1):
                     power = np.linalg.matrix_power(slopes, lead)
                     for t in test[test >= lead]:
-                        forecast = own[t - lead] @ power[:, scored]
-                        errors[way, mode, lead - 1] += (own[t, scored] - forecast) ** 2
-                        squares[way, mode, lead - 1] += own[t, scored] ** 2
+                        forecast = own[t - lead] @ power @ weights
+                        errors[way, mode, lead - 1] += (own[t] @ weights - forecast) ** 2
+                        squares[way, mode, lead - 1] += (own[t] @ weights) ** 2
     skill = np.min(1 - errors / squares, axis=0)
 
     # Deduct Mallows's penalty for the loadings, as a share of each mode's own variance.
@@ -84,6 +84,40 @@ def test_red_noise_is_no_more_predictable_than_its_autocorrelation_allows():
     assert sixth < 0.85**12
     assert 2 <= np.mean(leads) <= 5
     assert max(leads) <= 12
+
+
+def test_a_trend_lends_no_skill_to_the_mode_beside_it_and_takes_no_reproducibility():
+    """A uniform warming, and a blob with the memory of El Niño. Each fold mixes them otherwise."""
+    warming, excess, reproducibility = 0.4 * np.linspace(-1.73, 1.73, 600), [], []
+    for rng in map(np.random.default_rng, range(6)):
+        field = planted(rng, (1.3 * red(rng, 600, 0.9), BLOB), (warming, 1 + 0 * BLOB), noise=0)
+        modes = plain_fit(field + 0.3 * red(rng, 600, 0.5, *SHAPE)).modes(2)
+        # No honest forecast beats, on average, a regression that has seen the answers.
+        past, later = modes.series.values[:-12], modes.series.values[12:, 1]
+        in_sample = 1 - np.linalg.lstsq(past, later)[1] / np.sum(later**2)
+        excess.append(modes.skill.values[1, 11] - in_sample)
+        reproducibility.append(modes.reproducibility.values[1])
+    assert np.mean(excess) < 0
+    assert min(reproducibility) > 0.5
+
+
+def test_the_evidence_for_a_mode_does_not_depend_on_how_many_are_asked_for():
+    rng = np.random.default_rng(0)
+    field = planted(rng, (np.zeros(300), BLOB), noise=0) + red(rng, 300, 0.8, *SHAPE)
+    fit = plain_fit(field, (5, 6))
+    few, many = fit.modes(2), fit.modes(30).sel(mode=[1, 2])
+    for name in ("skill", "reproducibility"):
+        np.testing.assert_allclose(few[name], many[name], atol=1e-9)
+
+
+def test_el_nino_in_global_sst_is_reproducible_and_predictable_for_under_a_year(real_data):
+    sst = xr.load_dataset(real_data / "outlooks/ersst_v5_global.nc").sst
+    sst = sst.sel(time=slice("1951", None))
+    mode = sst.mfactor.fit(seasonal="anomaly", weights="coslat").modes(2).sel(mode=2)
+    nino34 = sst.mfactor.anomalies().sel(lat=slice(-5, 5), lon=slice(190, 240)).mean(["lat", "lon"])
+    assert xr.corr(mode.series, nino34) > 0.7
+    assert 5 <= mode.predictable_for <= 12
+    assert mode.reproducibility > 0.8
 
 
 @pytest.mark.parametrize(

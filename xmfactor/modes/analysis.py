@@ -184,8 +184,12 @@ class Analysis:
                 by, components.weights, components.scores, none, none[:, None], *[none] * 4
             )
         searched = self._searched_for_persistence if by == "persistence" else self.leading
-        weights, series = self._ordered(by, searched, count or self.leading)
-        skill = validation.held_out_skill(components, series, by, searched)
+        # All modes with maps are paired with those of each half, however few are asked for.
+        weights, series = self._ordered(by, searched, max(count or 0, mapped_count(components)))
+        reproducibility = self._reproducibility(series, by, searched)
+        skill = validation.held_out_skill(
+            components, series[:, : count or self.leading], by, searched
+        )
         leads = validation.predictable_for(skill, lags)
         count = count or 1 + np.flatnonzero(~np.isnan(leads)).max(initial=0)
         signs = components.signs(series[:, :count])
@@ -198,7 +202,7 @@ class Analysis:
             skill,
             leads[:count],
             validation.timescales(series, lags),
-            self._reproducibility(series, by, searched),
+            reproducibility[:count],
             validation.trend_fraction(series, lags),
         )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import linear_sum_assignment
 
 from xmfactor.model.components import PrincipalComponents
 from xmfactor.model.state import FitState
@@ -32,10 +33,12 @@ def held_out_skill(
 
     Each of ``FOLDS`` blocks of time is left out in turn, with a buffer on either side. The mean,
     climatology and trend, the principal components, the modes and their autoregression are all
-    estimated from the other steps. The forecasts are of that fold's own modes, and its k-th stands
-    for the k-th of the whole record. Modes can change places in a fold, so the mode that most
-    resembles the k-th is scored too, and the lower skill is given. Resemblance alone would leak:
-    the whole record's modes are those that happen to do well on the held-out steps.
+    estimated from the other steps. Two forecasts are scored, and the lower skill is given:
+
+    - of the fold's own k-th mode. Nothing leaks into it, but it may be another pattern than the
+      whole record's k-th, as when a fold mixes El Niño with a trend;
+    - of the whole record's k-th series, as a combination of the fold's modes. Alone, this would
+      leak: those series are the ones that happen to do well on the held-out steps.
 
     The loadings cannot be estimated again without the data. So the skill that they could have
     drawn from noise is deducted, which matters only for a mode that is hardly above the noise.
@@ -52,23 +55,21 @@ def held_out_skill(
     lags, count = components.lags, series.shape[1]
     times = len(np.unique(lags.step_numbers))
     leads = int(np.clip(times // 4, 1, LONGEST_LEAD))
-    errors, squares = np.zeros((2, 2, count, leads))
+    errors, squares = np.zeros((2, 2 * count, leads))
     for train, test in time_folds(lags, FOLDS, int(times * _BUFFER_SHARE)):
         anomalies, training = components.anomalies(max(_POOL, count), train), lags.subset(train)
         own = anomalies @ mode_weights(anomalies[train], training, searched, by)
         if not own.size:
             continue
-        closest = _closest(series[train], own[train])
-        own = own[:, : max(searched, closest.max() + 1)]
         step = _shrunk_propagator(own[train], training, searched)
-        scored, power = np.array([np.arange(len(closest)), closest]), np.eye(len(step))
+        weights = np.hstack([np.eye(len(step), count), own[train].T @ series[train] / train.sum()])
+        scored = own @ weights
         for lead in range(leads):
             present, past = (steps[test[lags.pairs(lead + 1)[0]]] for steps in lags.pairs(lead + 1))
-            truth, power = own[present], step @ power
-            error = truth - own[past] @ power
-            errors[:, : len(closest), lead] += np.sum(error**2, axis=0)[scored]
-            squares[:, : len(closest), lead] += np.sum(truth**2, axis=0)[scored]
-    skill = np.min(1 - errors / np.where(squares > 0, squares, np.nan), axis=0)
+            truth, weights = scored[present], step @ weights
+            errors[:, lead] += np.sum((truth - own[past] @ weights) ** 2, axis=0)
+            squares[:, lead] += np.sum(truth**2, axis=0)
+    skill = np.minimum(*np.split(1 - errors / np.where(squares > 0, squares, np.nan), 2))
     joint = components.joint
     overfit = joint.shares @ [_overfit(part.state) for part in joint.parts]
     drawn = overfit / np.maximum(components.shares(series), 1e-300)
@@ -110,23 +111,15 @@ def _shrunk_propagator(series: Array, lags: Lags, searched: int) -> Array:
     return block_diag(full - doubt * coupling, np.diag(np.clip(own, -1, 1)))
 
 
-def _closest(ours: Array, theirs: Array) -> Array:
-    """For each of our columns in turn, the closest of theirs that is left, while any is."""
-    closeness, taken = np.abs(ours.T @ theirs), []
-    for row in closeness[: theirs.shape[1]]:
-        taken.append(int(np.argmax(row)))
-        closeness[:, taken[-1]] = -1
-    return np.array(taken, int)
-
-
 def reproducibility(
     components: PrincipalComponents, series: Array, by: Order, searched: int, products: Array
 ) -> Array:
     """The uncentred correlation between each mode's weighted maps in the two halves of the record.
 
-    Each half has its own climatology and modes, but the halves share the fit's loadings. The
-    other arguments are as for ``held_out_skill``. ``products`` has the inner products of the first
-    components' maps in the halves, as ``(half, component, half, component)``.
+    Each half has its own climatology and modes, but the halves share the fit's loadings. A half's
+    modes are paired one to one with the ``series``, so as to explain most of their variance.
+    The other arguments are as for ``held_out_skill``. ``products`` has the inner products of the
+    first components' maps in the halves, as ``(half, component, half, component)``.
     """
     lags, width = components.lags, products.shape[1]
     weights = np.zeros((2, width, series.shape[1]))
@@ -134,8 +127,9 @@ def reproducibility(
         half = lags.time_blocks(2) == index
         anomalies = components.anomalies(width, half)[half]
         own = mode_weights(anomalies, lags.subset(half), searched, by)
-        partners = _closest(series[half], anomalies @ own)
-        found[:, : len(partners)] = own[:, partners]
+        likeness = (series[half].T @ anomalies @ own) ** 2
+        modes, partners = linear_sum_assignment(likeness, maximize=True)
+        found[:, modes] = own[:, partners]
     inner = np.einsum("him,higj,gjm->hgm", weights, products, weights, optimize=True)
     sizes = np.sqrt(np.maximum(inner[0, 0] * inner[1, 1], 0))
     return np.minimum(np.abs(inner[0, 1]) / np.where(sizes > 0, sizes, np.inf), 1)
