@@ -174,7 +174,7 @@ def _plan(field: Field, options: Options) -> tuple[Options, TimePlan, Lags, Arra
     time_plan = TimePlan(TimeAxis.of(frame.time), options.seasonal, options.period, options.detrend)
     lags = Lags.of(time_plan.step_numbers, options.lags, frame.shape[0])
     time_plan.check_enough(lags, frame.time)
-    time_plan.regressors(time_plan.step_numbers)
+    _ = time_plan.own_regressors  # It raises if the seasons cannot be told.
     check_field_size(frame.shape, time_plan.n_seasons)
     seasons = None if options.base is None else base_seasons(time_plan, frame.time, options.base)
     return options, time_plan, lags, seasons

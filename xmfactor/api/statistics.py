@@ -14,7 +14,7 @@ from xmfactor.numerics.whiteness import TESTS, TestName, capacity, run_test
 from xmfactor.passes import lazy
 from xmfactor.passes.reader import Reader
 from xmfactor.passes.regions import Values
-from xmfactor.prepare.anomalies import Anomalies, filter_steps
+from xmfactor.prepare.anomalies import Anomalies, read_factors
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.pipeline import prepare
@@ -110,6 +110,5 @@ def _compressed(anomalies: Anomalies, count: int = _COMPRESSED_SIDE) -> Array:
         row_spectrum(series.reshape(-1, series.shape[2]), count).vectors[:, :count]
         for series in (anomalies.sample.swapaxes(1, 2), anomalies.sample)
     )
-    return flatten(
-        filter_steps(anomalies.reader, anomalies.preprocessor, (rows, cols))[anomalies.valid]
-    )
+    factors, _ = read_factors(anomalies.reader, anomalies.preprocessor, (rows, cols))
+    return flatten(factors[anomalies.valid])

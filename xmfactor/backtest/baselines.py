@@ -11,7 +11,6 @@ import numpy as np
 
 from xmfactor.backtest.scores import ScoredSeries, base_offsets
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.screening import screen
 from xmfactor.cells.spread import power_sums, season_shapes
 from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.forecaster import decay
@@ -24,6 +23,7 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.cell_sums import CellSums, Maps, sum_cells
 from xmfactor.passes.reader import Reader, join_runs
 from xmfactor.passes.regions import Region
+from xmfactor.prepare.anomalies import anomalies_and_factors
 from xmfactor.time.plan import Cycle, TimePlan
 
 BaselineName: TypeAlias = Literal["climatology", "persistence", "ar1", "lim", "seasonal_lim"]
@@ -103,16 +103,15 @@ class InverseModel:
         limit, path = np.maximum(self.limit, np.abs(series)), []
         for step in range(leads[-1]):
             predictors = _with_seasons(series, self.cycle, step_numbers + step)
-            series = np.clip(predictors @ self.slopes, -limit, limit)
+            series = (predictors @ self.slopes).clip(-limit, limit)
             if step + 1 in leads:
                 path.append(series)
         return np.stack(path)
 
     def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
         """As ``Damped.forecast``."""
-        path = np.concatenate(
-            self.run((flatten(last) * self.gain) @ self.patterns.T, step_numbers, leads)
-        )
+        series = np.dot(flatten(last) * self.gain, self.patterns.T)
+        path = np.concatenate(self.run(series, step_numbers, leads))
         return (path.astype(last.dtype) @ self.patterns).reshape(len(leads), *last.shape)
 
 
@@ -144,7 +143,7 @@ def fit_baselines(
         deviation over that of the whole year.
     """
     plan, scale, members = state.time_plan, scored.scale, reader.shape[0]
-    lags, cycle = Lags.of(plan.step_numbers, 1, members), Cycle.of(plan)
+    lags, cycle = Lags.of(plan.step_numbers, 1, members), plan.cycle
     n_eofs *= any(name.endswith("lim") for name in names)
     slopes, series, eofs, components = _read(state, reader, scored, n_eofs, "ar1" in names)
     patterns, gain = (
@@ -224,8 +223,7 @@ def _read(
     and then projected on those maps, which are called its sketch.
     """
     (members, steps, *grid), numbers = reader.shape, state.time_plan.step_numbers
-    regressors = state.time_plan.regressors(numbers)
-    preprocessor = Preprocessor(state.climatology, regressors, scored.scale.dtype.type)
+    preprocessor = state.preprocessor(numbers, scored.scale.dtype.type)
     is_exact = n_eofs and np.prod(reader.shape) <= _EXACT_ELEMENTS
     start = _first_guess(state, 0 if is_exact else n_eofs).astype(preprocessor.dtype)
     sums, sketch = np.zeros((2, *grid), preprocessor.dtype), np.zeros((0, *grid))
@@ -298,16 +296,8 @@ def _series(
     sketch: Array | None,
 ) -> Pair:
     """``(member, step, .)``: the scored series, and the projections on any sketch or the cells."""
-    anomalies = anomalies_in(values, region, preprocessor)
+    anomalies, _ = anomalies_and_factors(values, region, preprocessor)
     series = scored.pick(anomalies, weighted=True)
     np.copyto(anomalies, 0, where=np.isnan(anomalies))
     flat = anomalies.reshape(*values.shape[:2], -1)
     return series, flat if sketch is None else flat @ sketch.T
-
-
-def anomalies_in(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
-    """The weighted anomalies of one chunk, with NaN in gaps."""
-    anomalies = np.empty(values.shape, preprocessor.dtype)
-    for member, local, steps, slab in region.slabs(screen(values)):
-        preprocessor.anomalies(slab, steps, region.cells, anomalies[member, local])
-    return anomalies

@@ -8,16 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from xmfactor.backtest import scores
-from xmfactor.backtest.baselines import Baseline, anomalies_in
+from xmfactor.backtest.baselines import Baseline
 from xmfactor.backtest.design import Design
 from xmfactor.backtest.scores import ScoredSeries, Sums, Target
-from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.forecast.cell_errors import Spread
 from xmfactor.forecast.forecaster import Forecast
 from xmfactor.forecast.horizon import Horizon
@@ -26,13 +24,15 @@ from xmfactor.model.base_period import tercile_outcome
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
-from xmfactor.passes.regions import Region, plain
-from xmfactor.time.plan import Cycle
+from xmfactor.passes.regions import Region, even, plain, slices
+from xmfactor.prepare.anomalies import anomalies_and_factors
 
 Terms = dict[int, float]
 """The weights of a sum of steps, by step number."""
 _BATCH_ELEMENTS, _BATCH_STEPS = 2**21, 32
-"""Budgets: the most values and steps whose gaps are filled, or that are observed, at once."""
+"""Budgets: the most values and steps that an initial condition takes in at once."""
+_BAND_ELEMENTS = 2**19
+"""A budget: a forecast is made in bands of rows that stay in the cache."""
 
 
 class FittedMethod(NamedTuple):
@@ -102,12 +102,9 @@ class Hindcasts:
 
     def __post_init__(self) -> None:
         self.state = state = next(iter(self.methods.values())).state
-        regressors, dtype = state.time_plan.regressors(self.step_numbers), self.scored.scale.dtype
-        filler = state.preprocessor(regressors).filler
-        self._preprocessor = Preprocessor(
-            state.climatology, regressors, dtype.type, filler=filler, copy=False
-        )
-        self._cycle, self._weights = Cycle.of(state.time_plan), self.areas.astype(dtype).ravel()
+        dtype = self.scored.scale.dtype
+        self._preprocessor = state.preprocessor(self.step_numbers, dtype.type)
+        self._weights = self.areas.astype(dtype).ravel()
         self.leads, self.window = self.design.leads, self.design.window
         self._sampled = self.scored.origins(len(self.origins))
         self._spreads: dict[tuple[str, bool], Callable[..., Spread]] = {}
@@ -126,16 +123,10 @@ class Hindcasts:
     def prepare(self, steps: slice, values: Array) -> Steps:
         """The anomalies and the factors of one chunk."""
         region = Region.covering(values.shape)._replace(steps=steps)
-        anomalies = anomalies_in(plain(values), region, self._preprocessor)
-        shape, numbers, offsets = values.shape[:2], self.step_numbers[steps], []
-        factors = {name: np.empty((*shape, *own.state.rank)) for name, own in self.methods.items()}
-        for batch in product(range(shape[0]), _batches(anomalies)):
-            filled = self._preprocessor.fill(anomalies[batch].copy())
-            is_empty = np.isnan(anomalies[batch]).all(axis=(1, 2))
-            for name, method in self.methods.items():
-                rows, cols = (side.astype(filled.dtype) for side in method.state.pair("@_filter"))
-                factors[name][batch] = rows.T @ filled @ cols
-                factors[name][batch][is_empty] = np.nan
+        filters = [method.state.pair("@_filter") for method in self.methods.values()]
+        anomalies, found = anomalies_and_factors(plain(values), region, self._preprocessor, filters)
+        factors = dict(zip(self.methods, found, strict=True))
+        numbers, offsets = self.step_numbers[steps], []
         if "base_level" in self.state.arrays:
             offsets = [m.astype(anomalies.dtype) for m in scores.base_offsets(self.state, numbers)]
         return Steps(numbers, anomalies, factors, offsets)
@@ -262,8 +253,10 @@ class Hindcasts:
         horizon, scale = outcome.horizon, self.scored.scale
         steps = horizon.step_numbers + outcome.origin - horizon.origin
         forecast = self.methods[name].forecast(initial, steps)
-        anomalies = forecast.anomalies().astype(scale.dtype, copy=False).swapaxes(0, 1)
-        anomalies *= scale
+        anomalies = np.empty((len(steps), len(forecast.factors), *scale.shape), scale.dtype)
+        for rows in slices(even(len(scale), _BAND_ELEMENTS // anomalies[:, :, 0].size)):
+            band = forecast.anomalies((rows, slice(None))).swapaxes(0, 1)
+            np.multiply(band, scale[rows], out=anomalies[:, :, rows])
         if not outcome.is_sampled:
             return anomalies, None
         # A part of a joint fit has a second model, for origins at which another has no data.
@@ -279,7 +272,7 @@ class Hindcasts:
         anomalies = model.forecast(last, origins, horizon.step_numbers - horizon.origin)
         if not outcome.is_sampled:
             return anomalies, None
-        parts = self._cycle.part(horizon.windows + outcome.origin - horizon.origin)
+        parts = self.state.time_plan.cycle.part(horizon.windows + outcome.origin - horizon.origin)
         deviation = deviation[outcome.places] * self.season_ratios[parts].mean(axis=1)
         return anomalies, Spread(deviation[:, None], np.zeros((1, 1, 1)))
 

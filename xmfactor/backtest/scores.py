@@ -160,9 +160,7 @@ class Target:
 def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
     """For each step, the map of the base period's normal less the fit's own climatology."""
     for step in step_numbers[:, None]:
-        yield (normal(state, step) - state.climatology.expected(state.time_plan.regressors(step)))[
-            0
-        ]
+        yield (normal(state, step) - state.expected(step))[0]
 
 
 def error_sums(
@@ -191,10 +189,11 @@ def error_sums(
             band = slice(first, first + _CACHED_ELEMENTS)
             values, actual = whole[band], target.actual[member].ravel()[band]
             work = np.multiply(values, weights[band], out=spare[: len(values)])
-            product, size = work @ actual, work @ values
+            # Unlike the operator @, dot lets other threads run meanwhile.
+            product, size = work.dot(actual), work.dot(values)
             values -= actual
             maps[at][band] += np.square(values, out=work)
-            sums[at, member] += product, size, work @ weights[band], values @ values
+            sums[at, member] += product, size, work.dot(weights[band]), values.dot(values)
     cells, weight = np.stack([target.counts for target in targets], axis=1)
     terms = dict(zip(("product", "size", "squares", "fe_f"), np.moveaxis(sums, -1, 0), strict=True))
     terms |= {"fields": cells > 0, "weight": weight}

@@ -17,8 +17,7 @@ all year by 1e-8. Where part of the year is unseen, it magnifies errors at most 
 
 def waves(angle: Array, harmonics: int) -> Array:
     """``(step, wave)``: the cosine and sine of each multiple of ``angle``."""
-    phase = angle[:, None] * np.arange(1, harmonics + 1)
-    return np.stack([np.cos(phase), np.sin(phase)], axis=2).reshape(len(angle), 2 * harmonics)
+    return np.exp(1j * angle[:, None] * np.arange(1, harmonics + 1)).view(float)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from xmfactor.cells.gaps import GapFiller
 from xmfactor.numerics.types import Array, Pair
 
 _LARGE_MEAN = 1e3
-"""Derived: rounding a mean of so many units to single precision moves it by 1e-4 of them."""
+"""Derived: rounding a mean of so many deviations to single precision moves it by 1e-4 of one."""
 
 
 class Preprocessor:
@@ -24,8 +24,11 @@ class Preprocessor:
         dtype: The precision of the anomalies.
         unit: The anomalies are divided by it, which keeps their powers within single precision.
         filler: Estimates the cells that a step lacks. Without one, they are zero.
+        size: The root mean square of the weighted anomalies, if known. Seasonal means that are not
+            far larger are then copied in ``dtype``, which is faster but takes memory.
+
+    Attributes:
         mask: The cells that every step lacks, if no step lacks any other. None if gaps may move.
-        copy: Allow a copy of the seasonal means in ``dtype``, which is faster but takes memory.
     """
 
     def __init__(
@@ -35,11 +38,11 @@ class Preprocessor:
         dtype: type,
         unit: float = 1.0,
         filler: GapFiller | None = None,
-        mask: Array | None = None,
-        copy: bool = True,
+        size: float = 0.0,
     ) -> None:
         self.regressors, self.dtype, self.unit = regressors, np.dtype(dtype), unit
-        self.filler, self.mask = filler, mask
+        self.filler = filler
+        self.mask: Array | None = None
         self.observed = climatology.observed
         levels, slope, cycle = climatology.levels, climatology.slope, climatology.cycle
         gain = climatology.gain / unit
@@ -47,7 +50,7 @@ class Preprocessor:
         self.cycle: Array | None = None if cycle is None else cycle.astype(dtype)
         self.gain: Array | None = None if np.all(gain == 1) else gain.astype(dtype)
         # What rounding takes from a large mean would be left behind as a constant pattern.
-        may_round = copy and self.dtype == np.float32 and _largest(levels, gain) <= _LARGE_MEAN
+        may_round = size > 0 and _largest(levels, climatology.gain) <= _LARGE_MEAN * size
         self.levels: Array = levels.astype(dtype, copy=False) if may_round else levels
 
     @property

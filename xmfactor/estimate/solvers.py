@@ -28,7 +28,7 @@ from xmfactor.numerics.linalg import side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import View, Whole
 from xmfactor.passes.scheduling import both_sides, single_threaded_blas
-from xmfactor.prepare.anomalies import Anomalies, filter_steps
+from xmfactor.prepare.anomalies import Anomalies, read_factors
 
 _TINY_ELEMENTS = 2**17
 """A field up to this size is always solved exactly, as that takes no time. A budget."""
@@ -134,7 +134,7 @@ def solve(field: Anomalies, plan: SolverPlan, options: Options, mean: Array) -> 
         view, loadings, settled = stream(field, solver == "exact", options, mean, stop)
     denoising = find_filters(view, loadings.pair(view), options)
     if isinstance(view, ExactCross):
-        factors = filter_steps(field.reader, field.preprocessor, denoising.filters)[field.valid]
+        factors = read_factors(field.reader, field.preprocessor, denoising.filters)[0][field.valid]
     else:
         factors = view.core(*denoising.filters)
     return Solution(solver, view, loadings, denoising, factors, settled)

@@ -17,7 +17,6 @@ from xmfactor.numerics.autoregression import Fold, time_folds
 from xmfactor.numerics.lags import Lags, spread_out
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array
-from xmfactor.time.plan import Cycle
 
 Dynamics: TypeAlias = SeasonalVar | Autoregression
 
@@ -103,7 +102,7 @@ def cross_validate(
     """
     lags, series = modelled.lags, modelled.series / unit
     sample = SampledCells.of(state, modelled.known, unit)
-    seasons = Cycle.of(state.time_plan).part(lags.step_numbers) * bool(state.time_plan.seasons)
+    seasons = state.time_plan.cycle.part(lags.step_numbers) * bool(state.time_plan.seasons)
     longest = max(1, int(np.ptp(lags.step_numbers)) // (_FOLDS + 1))
     leads = [h for h in _LEADS[1:] if h <= longest and len(lags.pairs(h)[0]) > len(lags) / 8]
     leads = [1, *leads]

@@ -11,7 +11,6 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.linalg import spectrum
 from xmfactor.numerics.types import Array
-from xmfactor.time.plan import Cycle
 
 _SCALE_LIMITS = (0.1, 10.0)
 """Limits on held-out over expected variance. Where the factors leave nothing, both are rounding."""
@@ -63,7 +62,7 @@ class ErrorModel:
         """From errors in ``unit``, of a model that does or does not forecast the residual."""
         arrays, series, leads = state.arrays, components.series, held_out.leads
         self.state, self.components, self.leads = state, components, leads
-        self.cycle = Cycle.of(state.time_plan)
+        self.cycle = state.time_plan.cycle
         self.n_sources = components.count + len(arrays["bank_position"])
         self.roots = _roots(held_out.covariances * unit**2, series.T @ series / len(series))
         # The remainder is the residual, and the part of the factors that the components leave.

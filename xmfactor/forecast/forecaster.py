@@ -15,9 +15,9 @@ from xmfactor.forecast.error_model import ErrorModel
 from xmfactor.forecast.origin import InitialCondition
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model.state import FitState
+from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array
-from xmfactor.time.plan import Cycle
 
 _REACH = 3.0
 """No anomaly is forecast beyond this many times a cell's standard deviation plus its last value.
@@ -76,12 +76,14 @@ class Forecast:
         # A wet season's anomaly passes into the dry season in units of each one's standard
         # deviation. None is enlarged, as a dry season's anomalies are too small to say much.
         spread = arrays["season_spread"][:, *cells]
-        at_origin = spread[cycle.part(np.array(self.origin))]
-        for step, part in enumerate(cycle.part(self.step_numbers)):
-            values[:, step] *= np.minimum(spread[part] / at_origin, 1)
+        first, parts = cycle.part(np.array(self.origin)), cycle.part(self.step_numbers)
+        for part in np.setdiff1d(parts, first):
+            steps = as_index(np.flatnonzero(parts == part))
+            values[:, steps] *= np.minimum(spread[part] / spread[first], 1)
         # A cell that hardly varies, as under ice, must not take on the anomalies around it.
-        size = np.add(arrays["anomaly_deviation"][cells], abs(maps[:, :1]), dtype=maps.dtype)
-        np.clip(values, -_REACH * size, _REACH * size, out=values)
+        limit = np.add(arrays["anomaly_deviation"][cells], abs(maps[:, :1]), dtype=maps.dtype)
+        limit *= _REACH
+        np.maximum(np.minimum(values, limit, out=values), -limit, out=values)
 
     def _without_trend(self, cells: Cells) -> Array:
         """What would be added to the anomalies if the fitted trend were mere chance.
@@ -124,7 +126,7 @@ class Forecaster:
         unit, modelled = float(state.arrays["anomaly_deviation"].max()), components
         self.dynamics: Dynamics
         if kind == "auto":
-            cycle, weights = Cycle.of(state.time_plan), None
+            cycle, weights = state.time_plan.cycle, None
             self.dynamics = SeasonalVar(components.series / unit, components.lags, cycle)
         else:
             rank, weights = (components.count, 1), np.eye(N_PREDICTORS)[0]

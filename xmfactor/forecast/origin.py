@@ -55,8 +55,8 @@ class InitialCondition:
             members = members or len(means)
             factors = np.full((members, REMEMBERED, *state.rank), np.nan)
             return cls(int(before) - 1, factors, np.zeros((members, *means.shape[1:])))
-        factors = _recent(step_numbers, arrays["factors"], present[-1])
-        return cls(int(present[-1]), factors, means * (before > step_numbers[-1]))
+        means *= before > step_numbers[-1]
+        return cls(int(present[-1]), _recent(step_numbers, arrays["factors"], present[-1]), means)
 
     @property
     def step_numbers(self) -> Array:
@@ -98,10 +98,8 @@ def _recent(step_numbers: Array, factors: Array, now: int) -> Array:
 
 def _running_means(steps: Array, step_numbers: Array, now: int) -> Array:
     """From ``(member, step, ., .)`` to ``(member, running mean, ., .)``. NaN counts as zero."""
-    members, count, *sides = steps.shape
-    flat = np.where(np.isnan(steps), 0, steps).reshape(members, count, sides[0] * sides[1])
     weights = mean_weights(step_numbers, now).astype(steps.dtype)
-    return (weights @ flat).reshape(members, len(DECAYS), *sides)
+    return np.tensordot(weights, np.where(np.isnan(steps), 0, steps), (1, 1)).swapaxes(0, 1)
 
 
 class Observed(NamedTuple):
@@ -197,5 +195,5 @@ def _stored(state: FitState, window: int) -> Observed | None:
 def _filled(state: FitState, step_numbers: Array, anomalies: Array, factors: Array) -> Observed:
     """From weighted anomalies to the input's units. The common component stands in for a gap."""
     filled = np.where(np.isnan(anomalies), common(state.loadings, factors, EVERYWHERE), anomalies)
-    expected = state.climatology.expected(state.time_plan.regressors(step_numbers))
+    expected = state.expected(step_numbers)
     return Observed(step_numbers, state.climatology.unscale(filled) + expected)

@@ -92,9 +92,7 @@ class Result:
         """``(target, member, row, column)``: the forecast, not yet bounded."""
         state, horizon = self.state, self.horizon
         values = state.climatology.unscale(self.forecast.anomalies(cells), cells)
-        values += state.climatology.expected(
-            state.time_plan.regressors(horizon.step_numbers), cells
-        )
+        values += state.expected(horizon.step_numbers, cells)
         values = horizon.combine(values.swapaxes(0, 1))
         if len(horizon.known):
             values += horizon.combine_known(self.observed[:, :, *cells])

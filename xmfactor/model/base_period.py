@@ -24,7 +24,7 @@ from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.reader import Parts, join_tiles
 from xmfactor.passes.regions import Region
-from xmfactor.time.plan import BasePeriod, Cycle, TimePlan, base_steps
+from xmfactor.time.plan import BasePeriod, TimePlan, base_steps
 from xmfactor.time.seasons import Seasons
 
 CATEGORIES = ("below", "normal", "above")
@@ -98,7 +98,7 @@ def normal(state: FitState, step_numbers: Array, cells: tuple[Any, Any] = EVERYW
     """
     arrays, time_plan = state.arrays, state.time_plan
     if "base_level" not in arrays:
-        return state.climatology.expected(time_plan.regressors(step_numbers), cells)
+        return state.expected(step_numbers, cells)
     season = _season_of(time_plan, arrays["step_in_base"], step_numbers)
     values = arrays["base_level"][:, *cells][season]
     values[season < 0] = np.nan
@@ -136,7 +136,7 @@ def index_tercile_edges(state: FitState, windows: Array, weights: Array) -> Arra
     cells: Any = np.nonzero(weights)
     sizes, trend = (part * weights[cells] for part in _deviations(state, cells))
     steps = state.time_plan.step_numbers
-    parts = Cycle.of(state.time_plan).part(steps[arrays["bank_position"] % len(steps)])
+    parts = state.time_plan.cycle.part(steps[arrays["bank_position"] % len(steps)])
     fields = arrays["bank_anomaly"][:, *cells] / arrays["season_spread"][:, *cells][parts]
     fields /= np.maximum(np.linalg.norm(fields, axis=0), 1e-30)
     deviation = np.linalg.norm(sizes @ fields.T, axis=1)
@@ -197,7 +197,7 @@ def _offsets(
     ``deviation`` and ``skew`` are those of single steps, by part of the year. The steps are taken
     to follow an AR(1), so each is a sum of independent shocks, whose cumulants add up.
     """
-    cycle, offsets = Cycle.of(state.time_plan), []
+    cycle, offsets = state.time_plan.cycle, []
     thirds = special.ndtri([1 / 3, 2 / 3]).reshape(2, *[1] * persistence.ndim)
     for steps in windows:
         effect, third, kept = np.zeros((3, *persistence.shape))

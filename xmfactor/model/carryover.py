@@ -22,7 +22,7 @@ from xmfactor.passes.cell_sums import CellSums, Maps, Sample, sum_cells
 from xmfactor.passes.regions import Region
 from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.series import months_at
-from xmfactor.time.plan import Cycle, TimePlan
+from xmfactor.time.plan import TimePlan
 
 # Each sample has a budget of values, and a least and a greatest size. They bound the cost of the
 # read and the size of a saved fit.
@@ -48,7 +48,7 @@ def last_read(
     """
     time_plan, known, preprocessor = state.time_plan, field.valid, field.preprocessor
     step_numbers, observed = time_plan.step_numbers, preprocessor.observed
-    cycle = Cycle.of(time_plan)
+    cycle = time_plan.cycle
     shown = spread_out(np.flatnonzero(known), _count(observed.size, *_STEPS_FOR_MOMENTS))
     parts = np.full(known.shape, -1)
     parts.flat[shown] = cycle.part(step_numbers[shown % len(step_numbers)])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmfactor.cells.harmonics import waves
 from xmfactor.errors import InputError, naming
 from xmfactor.model import transform
 from xmfactor.model.joint import Joint
@@ -180,12 +181,10 @@ def _principal_axes(values: Array, metric: Array | None) -> tuple[Array, float]:
 
 def _less_climatology(series: Array, state: FitState, steps: Array, train: Array) -> Array:
     """``series`` at a fit's ``steps``, less the fit's kind of climatology, from ``train`` alone."""
-    time_plan = state.time_plan
-    regressors = time_plan.regressors(time_plan.step_numbers).at(steps)
+    regressors = state.time_plan.own_regressors.at(steps)
     season, curves = regressors.season, [regressors.elapsed / len(series)]
     if (cycle := state.climatology.cycle) is not None and regressors.angle is not None:
-        angles = np.outer(regressors.angle, np.arange(1, cycle.shape[1] // 2 + 1))
-        curves += [np.cos(angles), np.sin(angles)]
+        curves.append(waves(regressors.angle, cycle.shape[1] // 2))
     both = np.column_stack([series, *curves])
     for label in np.unique(season[train]):
         both[season == label] -= both[train & (season == label)].mean(axis=0)

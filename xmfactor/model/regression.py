@@ -14,7 +14,6 @@ from functools import partial
 
 import numpy as np
 
-from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.errors import warn
 from xmfactor.model.components import LEADING_COMPONENTS, PrincipalComponents
 from xmfactor.model.joint import Joint, anomaly_size
@@ -187,9 +186,8 @@ def _joint_job(
     state: FitState, source: Source, terms: RegressionTerms, progress: Progress | None
 ) -> tuple[Reader, CellSums]:
     time_plan, values = state.time_plan, source.checked().field.values
-    regressors = time_plan.regressors(time_plan.step_numbers)
     precision = np.result_type(values.dtype, np.float32).type
-    preprocessor = Preprocessor(state.climatology, regressors, precision, anomaly_size(state))
+    preprocessor = state.preprocessor(time_plan.step_numbers, precision, anomaly_size(state))
     reader = covering(time_plan, Reader(values, progress))
     return reader, CellSums(preprocessor, partial(_joint_sums, terms))
 

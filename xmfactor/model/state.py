@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmfactor.cells.climatology import Climatology, Regressors
+from xmfactor.cells.climatology import EVERYWHERE, Climatology
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.model.schema import SCHEMA
@@ -135,9 +135,17 @@ class FitState:
         trend, cycle = arrays.get("cell_trend"), arrays.get("cell_cycle")
         return Climatology(arrays["cell_level"], trend, *gains, cycle)
 
-    def preprocessor(self, regressors: Regressors) -> Preprocessor:
+    def expected(self, step_numbers: Array, cells: tuple[Any, Any] = EVERYWHERE) -> Array:
+        """``(step, row, column)``: the mean, climatology and trend, in the input's units."""
+        return self.climatology.expected(self.time_plan.regressors(step_numbers), cells)
+
+    def preprocessor(
+        self, step_numbers: Array, dtype: type = np.float64, unit: float = 1.0
+    ) -> Preprocessor:
+        """What turns raw values at these steps into the anomalies that were fitted."""
         filler = GapFiller(self.pair("fill_@_basis"), self.arrays["fill_ridge"])
-        return Preprocessor(self.climatology, regressors, np.float64, filler=filler)
+        regressors = self.time_plan.regressors(step_numbers)
+        return Preprocessor(self.climatology, regressors, dtype, unit, filler)
 
     @cached_property
     def known(self) -> Array:

@@ -20,7 +20,7 @@ from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.regions import Chunks, Region
-from xmfactor.prepare.anomalies import anomaly_blocks, factors_and_series
+from xmfactor.prepare.anomalies import anomalies_and_factors, read_factors
 from xmfactor.prepare.field import Field, dated_like, in_time_order
 from xmfactor.prepare.labels import Frame, same_members
 
@@ -96,9 +96,9 @@ def modelled_series(state: FitState, source: Source) -> tuple[Field, Array]:
 
 def factors_of(state: FitState, field: Field, step_numbers: Array) -> Array:
     """The ``(member, time, row factor, column factor)`` factors of a field, from one read."""
-    preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
+    preprocessor = state.preprocessor(step_numbers)
     filters, cells = state.pair("@_filter"), new_data.sampled_cells(state)
-    factors, sample = factors_and_series(Reader(field.values), preprocessor, filters, cells)
+    factors, sample = read_factors(Reader(field.values), preprocessor, filters, cells)
     if field.is_new:
         new_data.check_anomalies(state, sample, step_numbers, cells)
     if state.settings.time_rules > 1:
@@ -110,13 +110,13 @@ def anomalies_of(
     state: FitState, field: Field, step_numbers: Array
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Runs of steps in order, with their weighted anomalies (NaN in gaps) and their factors."""
-    preprocessor = state.preprocessor(state.time_plan.regressors(step_numbers))
-    filters, cells, sample = state.pair("@_filter"), new_data.sampled_cells(state), []
-    is_empty = True
-    for steps, anomalies, factors in anomaly_blocks(field.values, preprocessor, filters, float):
+    constants = state.preprocessor(step_numbers), [state.pair("@_filter")]
+    runs = Reader(field.values).in_order("steps", anomalies_and_factors, *constants, members=True)
+    cells, sample, is_empty = new_data.sampled_cells(state), [], True
+    for region, (anomalies, (factors,)) in runs:
         sample.append(anomalies[..., *cells])
         is_empty &= bool(np.isnan(factors).all())
-        yield steps, anomalies, factors
+        yield region.steps, anomalies, factors
     if field.is_new:
         new_data.check_anomalies(state, np.hstack(sample), step_numbers, cells)
         if is_empty:

@@ -173,7 +173,7 @@ def _known_values(
     shown = slice(*np.searchsorted(state.time_plan.step_numbers, span))
     steps, (rows, cols) = state.time_plan.step_numbers[shown], state.loadings
     anomalies = rows[cells[0]] @ state.arrays["factors"][:, shown] @ cols[cells[1]].T
-    expected = state.climatology.expected(state.time_plan.regressors(steps), cells)
+    expected = state.expected(steps, cells)
     return steps, state.climatology.unscale(anomalies, cells) + expected, "reconstructed"
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.numerics.views import Core, Cross
 from xmfactor.passes.reader import Reader, join_runs
-from xmfactor.passes.regions import Region, Values
+from xmfactor.passes.regions import Region
 
 _NO_CELLS = np.empty(0, int), np.empty(0, int)
 _STEPS_AT_ONCE = 256
@@ -176,18 +176,32 @@ def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bas
     return both[:, :, :rows, :cols].copy(), both[:, :, rows:, cols:].copy()
 
 
-def filter_steps(reader: Reader, preprocessor: Preprocessor, filters: Pair) -> Array:
-    """The factors ``W1' Y_t W2`` as ``(member, time, ., .)``, NaN at steps that hold no data."""
-    return factors_and_series(reader, preprocessor, filters, _NO_CELLS)[0]
+def anomalies_and_factors(
+    values: Array, region: Region, preprocessor: Preprocessor, filters: Sequence[Pair] = ()
+) -> tuple[Array, list[Array]]:
+    """A chunk of whole steps as weighted anomalies, and as the factors of each pair of filters.
 
-
-def factors_and_series(
-    reader: Reader, preprocessor: Preprocessor, filters: Pair, cells: Pair
-) -> Pair:
-    """``filter_steps``, and from the same read the anomalies at these rows and columns.
-
-    Those are ``(member, time, cell)``, with NaN in gaps.
+    Returns:
+        The ``(member, step, row, column)`` anomalies, with NaN in gaps, and for each pair the
+        factors ``W1' Y_t W2`` as ``(member, step, ., .)``, with NaN at steps that hold no data.
     """
+    dtype = preprocessor.dtype
+    anomalies = np.empty(values.shape, dtype)
+    factors = [np.empty((*values.shape[:2], len(rows.T), len(cols.T))) for rows, cols in filters]
+    for member, local, steps, slab in region.slabs(screen(values)):
+        own = preprocessor.anomalies(slab, steps, out=anomalies[member, local])
+        if filters:
+            filled, is_empty = preprocessor.fill(own.copy()), np.isnan(own).all(axis=(1, 2))
+            for found, (rows, cols) in zip(factors, filters, strict=True):
+                found[member, local] = rows.T.astype(dtype) @ filled @ cols.astype(dtype)
+                found[member, local][is_empty] = np.nan
+    return anomalies, factors
+
+
+def read_factors(
+    reader: Reader, preprocessor: Preprocessor, filters: Pair, cells: Pair = _NO_CELLS
+) -> Pair:
+    """The factors of every step, and the ``(member, time, cell)`` anomalies of some cells."""
     constants = preprocessor, filters, cells
     runs = reader.read("factors", _factors, *constants, over="cells", whole_steps=True)
     factors, series = join_runs(runs)
@@ -197,38 +211,5 @@ def factors_and_series(
 def _factors(
     values: Array, region: Region, preprocessor: Preprocessor, filters: Pair, cells: Pair
 ) -> Pair:
-    factors = np.empty((*values.shape[:2], filters[0].shape[1], filters[1].shape[1]))
-    series = np.empty((*values.shape[:2], len(cells[0])))
-    for member, local, steps, slab in region.slabs(screen(values)):
-        anomalies = preprocessor.anomalies(slab, steps)
-        series[member, local] = anomalies[:, *cells]
-        is_empty = np.isnan(anomalies).all(axis=(1, 2))
-        factors[member, local] = filters[0].T @ preprocessor.fill(anomalies) @ filters[1]
-        factors[member, local][is_empty] = np.nan
-    return factors, series
-
-
-def anomaly_blocks(
-    values: Values, preprocessor: Preprocessor, filters: Pair | None, dtype: type
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Runs of steps in order, with all their members' anomalies (NaN in gaps) and factors.
-
-    The factors are NaN at a step that holds no data, and empty if there are no ``filters``.
-    """
-    constants = preprocessor, filters, dtype
-    runs = Reader(values).in_order("anomalies", _block, *constants, members=True)
-    for region, (anomalies, factors) in runs:
-        yield region.steps, anomalies, factors
-
-
-def _block(
-    values: Array, region: Region, preprocessor: Preprocessor, filters: Pair | None, dtype: type
-) -> Pair:
-    if filters:
-        factors = _factors(values, region, preprocessor, filters, _NO_CELLS)[0]
-    else:
-        factors = np.empty((*screen(values).shape[:2], 0, 0))
-    anomalies: Array = np.empty(values.shape, dtype)
-    for member, local, steps, slab in region.slabs(values):
-        anomalies[member, local] = preprocessor.anomalies(slab, steps)
-    return anomalies, factors
+    anomalies, (factors,) = anomalies_and_factors(values, region, preprocessor, [filters])
+    return factors, anomalies[:, :, *cells]

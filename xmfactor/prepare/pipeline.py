@@ -49,7 +49,7 @@ def prepare(
     dtype: type,
 ) -> tuple[Climatology, Anomalies]:
     """Read the field once, or twice if its gaps move, and learn how to make it anomalies."""
-    regressors = time_plan.regressors(time_plan.step_numbers)
+    regressors = time_plan.own_regressors
     wanted = _spread(np.ones(reader.shape[:2], bool), reader.shape)
     # In double precision, summing a constant errs by more than storing it does.
     precision = max(2 * float(np.finfo(reader.values.dtype).eps), 1e-12)
@@ -75,7 +75,7 @@ def prepare(
 
     def learnt(climatology: Climatology) -> tuple[Preprocessor, Array, Array]:
         """The preprocessor, the sample's anomalies with zeros in gaps, and those gaps."""
-        preprocessor = Preprocessor(climatology, regressors, dtype, unit)
+        preprocessor = Preprocessor(climatology, regressors, dtype, unit, size=size)
         preprocessor.mask = ~observed if fixed else None
         sample = preprocessor.anomalies(raw, steps)
         gaps = np.isnan(sample[0] if fixed else sample)

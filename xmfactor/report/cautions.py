@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from xmfactor.cells.harmonics import waves
 from xmfactor.errors import ConvergenceWarning, warn
 from xmfactor.estimate.automatic_rank import FEWEST_PAIRS
 from xmfactor.estimate.solvers import Solution
@@ -118,9 +119,8 @@ def _warn_of_cycle(state: FitState) -> None:
     for name, period in calendar_cycles(state.time_plan.time_axis).items():
         if period < 1.9 or np.ptp(lags.step_numbers) < 1.9 * period:
             continue
-        angle = 2 * np.pi * lags.step_numbers[:, None] / period * (1, 2)
-        waves = np.hstack([np.cos(angle), np.sin(angle)])
-        fitted = waves @ np.linalg.lstsq(waves, series, rcond=1e-3)[0]
+        design = waves(2 * np.pi * lags.step_numbers / period, 2)
+        fitted = design @ np.linalg.lstsq(design, series, rcond=1e-3)[0]
         share = np.sum(fitted**2) / np.sum(series**2)
         if share > 0.5 + 2 / len(series):
             warn(

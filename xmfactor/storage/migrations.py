@@ -19,7 +19,6 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import spread_out
 from xmfactor.numerics.types import Array
-from xmfactor.time.plan import Cycle
 
 FORMAT_VERSION = 3
 
@@ -92,7 +91,7 @@ def _simulated_samples(state: FitState) -> dict[str, Array]:
 
     share = np.minimum(size / unit, 1) ** 2
     persistence = share * slope + (1 - share) * ar1(*state.known_factors(), pooled=True)
-    year = Cycle.of(state.time_plan).n_parts, *grid
+    year = state.time_plan.cycle.n_parts, *grid
     return {
         "samples_simulated": np.array(1, np.int8),
         "residual_means": np.zeros((len(factors), len(DECAYS) - 1, *grid)),

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.cells.climatology import Regressors, Smoothing
+from xmfactor.cells.harmonics import waves
 from xmfactor.errors import InputError, InputTypeError, check_choice
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
@@ -134,6 +135,20 @@ class TimePlan:
         angle = year_angle(self.time_axis, step_numbers) if self.smoothing else None
         return Regressors(season, (step_numbers - centre) * bool(self.detrend), angle)
 
+    @cached_property
+    def own_regressors(self) -> Regressors:
+        """Those of the steps that the fit covers."""
+        return self.regressors(self.step_numbers)
+
+    @cached_property
+    def cycle(self) -> Cycle:
+        """It must have two steps or more, and the record must cover it twice."""
+        given = self.period and self.period_steps
+        for length in (given or self.time_axis.steps_per_year, self.time_axis.steps_per_day):
+            if length and 1.99 < length <= (np.ptp(self.step_numbers) + 1.01) / 2:
+                return Cycle(float(length))
+        return Cycle()
+
     @property
     def _steps_with_data(self) -> Array:
         return self.step_numbers if self.has_data is None else self.step_numbers[self.has_data > 0]
@@ -227,16 +242,6 @@ class Cycle:
 
     length: float = 1.0
 
-    @classmethod
-    def of(cls, time_plan: TimePlan) -> Cycle:
-        """The fit's cycle. It must have two steps or more, and the record must cover it twice."""
-        time_axis = time_plan.time_axis
-        given = time_plan.period and time_plan.period_steps
-        for length in (given or time_axis.steps_per_year, time_axis.steps_per_day):
-            if length and 1.99 < length <= (np.ptp(time_plan.step_numbers) + 1.01) / 2:
-                return cls(float(length))
-        return cls()
-
     @property
     def n_parts(self) -> int:
         """The number of parts, such as months, that have their own spread."""
@@ -249,8 +254,7 @@ class Cycle:
 
     def waves(self, step_numbers: Array) -> Array:
         """``(step, wave)``: the cosine and sine of the time of year. Empty with no cycle."""
-        angle = 2 * np.pi * step_numbers / self.length
-        return np.stack([np.cos(angle), np.sin(angle)], axis=-1)[:, : 2 * (self.length > 1)]
+        return waves(2 * np.pi * step_numbers / self.length, int(self.length > 1))
 
 
 def within(time: xr.DataArray, first: object, last: object, middles: Array | None = None) -> Array:
