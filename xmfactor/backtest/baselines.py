@@ -53,9 +53,12 @@ class Damped:
     scale: Array
     """From weighted anomalies to the input's units."""
 
-    def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
+    def forecast(
+        self, last: Array, step_numbers: Array, leads: Array, out: Array | None = None
+    ) -> Array:
         """From weighted anomalies ``(n, ...)`` at n steps to ``(lead, n, ...)``."""
-        values, latest = np.empty((len(leads), *last.shape), last.dtype), last * self.scale
+        values = np.empty((len(leads), *last.shape), last.dtype) if out is None else out
+        latest = last * self.scale
         for value, gap in zip(values, np.diff(leads, prepend=0), strict=True):
             latest = np.multiply(latest, decay(self.slopes, gap), out=value)
         return values
@@ -108,11 +111,12 @@ class InverseModel:
                 path.append(series)
         return np.stack(path)
 
-    def forecast(self, last: Array, step_numbers: Array, leads: Array) -> Array:
-        """As ``Damped.forecast``."""
+    def forecast(self, last: Array, step_numbers: Array, leads: Array, out: Array) -> Array:
+        """As ``Damped.forecast``, into the contiguous array ``out``."""
         series = np.dot(flatten(last) * self.gain, self.patterns.T)
-        path = np.concatenate(self.run(series, step_numbers, leads))
-        return (path.astype(last.dtype) @ self.patterns).reshape(len(leads), *last.shape)
+        path = np.concatenate(self.run(series, step_numbers, leads)).astype(last.dtype)
+        np.matmul(path, self.patterns, out=out.reshape(len(path), -1))
+        return out
 
 
 def _with_seasons(series: Array, cycle: Cycle, step_numbers: Array) -> Array:

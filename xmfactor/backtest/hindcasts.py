@@ -157,7 +157,7 @@ class Hindcasts:
         initials: dict[str, InitialCondition],
         own: Steps,
         *others: Steps,
-    ) -> dict[str, Sums]:
+    ) -> Sums:
         """The sums of ``models`` over the forecasts from the positions ``origins``.
 
         Those lie in ``own``, and ``initials`` hold all that came before it. ``others`` hold the
@@ -171,30 +171,49 @@ class Hindcasts:
             )
             offsets |= dict(zip(steps.numbers.tolist(), steps.offsets, strict=False))
         initials = {name: initial for name, initial in initials.items() if name in models}
-        totals: dict[str, Sums] = {name: {} for name in models}
+        totals: Sums = {}
         targets: dict[tuple[int, ...], Target] = {}
         for index in origins[self.verified[origins].any(axis=1)].tolist():
             outcome = self._outcome(index, anomalies, offsets, targets)
             initials = self.advance(initials, own, outcome.origin)
-            last = self._sum(anomalies, {outcome.origin: 1})
-            np.copyto(last, 0, where=np.isnan(last))
-            for name in models:
-                if name in initials:
-                    forecast, spread = self._by_method(name, initials[name], outcome)
-                else:
-                    forecast, spread = self._by_baseline(name, last, outcome)
-                if self.window > 1 or self.state.time_plan.pairs:
-                    forecast = outcome.horizon.combine(forecast)
-                if outcome.given is not None and name != "climatology":
-                    forecast += outcome.given
-                self._add(totals[name], name, forecast, spread, outcome)
+            forecasts, spreads = self._forecasts(models, initials, anomalies, outcome)
+            self._add(totals, models, forecasts, spreads, outcome)
+            del forecasts  # They are large, and the next origin's would be held beside them.
         return totals
+
+    def _forecasts(
+        self,
+        models: Sequence[str],
+        initials: Mapping[str, InitialCondition],
+        anomalies: Mapping[int, Array],
+        outcome: Outcome,
+    ) -> tuple[Array, list[Spread | None]]:
+        """The ``(model, target, member, row, column)`` anomalies, and each model's spread."""
+        last = self._sum(anomalies, {outcome.origin: 1})
+        np.copyto(last, 0, where=np.isnan(last))
+        shape = len(models), len(outcome.horizon.step_numbers), *last.shape
+        forecasts, spreads = np.empty(shape, last.dtype), []
+        for name, out in zip(models, forecasts, strict=True):
+            if name in initials:
+                spreads.append(self._by_method(name, initials[name], outcome, out))
+            else:
+                spreads.append(self._by_baseline(name, last, outcome, out))
+        if self.window > 1 or self.state.time_plan.pairs:
+            forecasts = np.stack(list(map(outcome.horizon.combine, forecasts)))
+        for name, forecast in zip(models, forecasts, strict=True):
+            if outcome.given is not None and name != "climatology":
+                forecast += outcome.given
+        return forecasts, spreads
 
     def _sum(self, maps: Mapping[int, Array], weights: Terms) -> Array:
         """``(member, row, column)``: a weighted sum of steps, NaN if one of them is missing."""
-        total = np.zeros((self.state.frame.shape[0], *self.scored.scale.shape), self._weights.dtype)
-        for number, weight in weights.items():
-            total += maps.get(number, np.nan) if weight == 1 else maps.get(number, np.nan) * weight
+        shape = self.state.frame.shape[0], *self.scored.scale.shape
+        total = (np.empty if weights else np.zeros)(shape, self._weights.dtype)
+        for index, (number, weight) in enumerate(weights.items()):
+            if index:
+                total += maps.get(number, np.nan) * weight
+            else:
+                np.multiply(maps.get(number, np.nan), weight, out=total)
         return total
 
     def _outcome(
@@ -212,8 +231,10 @@ class Hindcasts:
                 del targets[key]
         for own in terms:
             if (key := tuple(own)) not in targets:
-                actual = self._sum(anomalies, own) * scale
-                actual = actual - self._sum(offsets, own) if offsets else actual
+                actual = self._sum(anomalies, own)
+                actual *= scale
+                if offsets:
+                    actual -= self._sum(offsets, own)
                 targets[key] = Target(actual, np.array(key), self.scored, self._weights)
         found, given = [targets[tuple(own)] for own in terms], None
         if offsets or min(terms[0]) <= origin:
@@ -247,61 +268,67 @@ class Hindcasts:
         return self._horizons[key], [dict.fromkeys(own, 1 / self.window) for own in windows]
 
     def _by_method(
-        self, name: str, initial: InitialCondition, outcome: Outcome
-    ) -> tuple[Array, Spread | None]:
-        """The ``(step, member, row, column)`` anomalies, and any spread of the targets."""
+        self, name: str, initial: InitialCondition, outcome: Outcome, out: Array
+    ) -> Spread | None:
+        """Put the ``(step, member, row, column)`` anomalies in ``out``, and return any spread."""
         horizon, scale = outcome.horizon, self.scored.scale
         steps = horizon.step_numbers + outcome.origin - horizon.origin
         forecast = self.methods[name].forecast(initial, steps)
-        anomalies = np.empty((len(steps), len(forecast.factors), *scale.shape), scale.dtype)
-        for rows in slices(even(len(scale), _BAND_ELEMENTS // anomalies[:, :, 0].size)):
+        for rows in slices(even(len(scale), _BAND_ELEMENTS // out[:, :, 0].size)):
             band = forecast.anomalies((rows, slice(None))).swapaxes(0, 1)
-            np.multiply(band, scale[rows], out=anomalies[:, :, rows])
+            np.multiply(band, scale[rows], out=out[:, :, rows])
         if not outcome.is_sampled:
-            return anomalies, None
+            return None
         # A part of a joint fit has a second model, for origins at which another has no data.
         if (key := (name, forecast.error_model.components.joint)) not in self._spreads:
             self._spreads[key] = self.scored.spreads(forecast.error_model)
         spread = self._spreads[key](forecast, horizon)
-        return anomalies, Spread(*(part.reshape(len(outcome.places), 1, -1) for part in spread))
+        return Spread(*(part.reshape(len(outcome.places), 1, -1) for part in spread))
 
-    def _by_baseline(self, name: str, last: Array, outcome: Outcome) -> tuple[Array, Spread | None]:
+    def _by_baseline(self, name: str, last: Array, outcome: Outcome, out: Array) -> Spread | None:
         """As ``_by_method``, from the weighted anomalies at the origin."""
         (model, deviation), horizon = self.baselines[name], outcome.horizon
         origins = np.full(len(last), outcome.origin)
-        anomalies = model.forecast(last, origins, horizon.step_numbers - horizon.origin)
+        model.forecast(last, origins, horizon.step_numbers - horizon.origin, out)
         if not outcome.is_sampled:
-            return anomalies, None
+            return None
         parts = self.state.time_plan.cycle.part(horizon.windows + outcome.origin - horizon.origin)
         deviation = deviation[outcome.places] * self.season_ratios[parts].mean(axis=1)
-        return anomalies, Spread(deviation[:, None], np.zeros((1, 1, 1)))
+        return Spread(deviation[:, None], np.zeros((1, 1, 1)))
 
     def _add(
-        self, totals: Sums, name: str, forecast: Array, spread: Spread | None, outcome: Outcome
+        self,
+        totals: Sums,
+        models: Sequence[str],
+        forecasts: Array,
+        spreads: Sequence[Spread | None],
+        outcome: Outcome,
     ) -> None:
-        """Add the scores of one model's forecasts from one origin to its ``totals``."""
-        scored, targets, places, sums = self.scored, outcome.targets, outcome.places, {}
-        is_index, kept = scored.weights is not None, {}
-        if self.design.keep_forecasts:
-            kept["forecast"] = scored.pick(forecast)[..., None] if is_index else forecast.copy()
-            if name == "climatology":
-                kept["observed"] = np.stack([np.where(t.known, t.actual, np.nan) for t in targets])
-            totals.setdefault("kept", []).append((outcome.origin, places, kept))
-        if spread is not None:
-            expected = np.stack(
-                [scored.mean(f, t.cells) for f, t in zip(forecast, targets, strict=True)]
-            )
-            sums = self._probability_sums(name, expected, spread, outcome, kept)
-            forecast = np.nan_to_num(expected[..., None]) if is_index else forecast
+        """Add the scores of the models' forecasts from one origin to their ``totals``."""
+        scored, targets, places = self.scored, outcome.targets, outcome.places
+        is_index, found, means = scored.weights is not None, [], []
+        for name, forecast, spread in zip(models, forecasts, spreads, strict=True):
+            kept = {}
+            if self.design.keep_forecasts:
+                kept["forecast"] = scored.pick(forecast)[..., None] if is_index else forecast.copy()
+                if name == "climatology":
+                    kept["observed"] = np.stack([target.observed for target in targets])
+                totals.setdefault("kept", []).append((name, outcome.origin, places, kept))
+            if spread is not None:
+                means.append(np.stack(list(map(scored.mean, forecast, (t.cells for t in targets)))))
+                found.append(self._probability_sums(name, means[-1], spread, outcome, kept))
+        forecasts = np.nan_to_num(means)[..., None] if is_index else forecasts
         if "by_cell" not in totals:
-            totals["by_cell"] = np.zeros((len(self.leads), self.areas.size), self._weights.dtype)
-        maps = [totals["by_cell"][place] for place in places]
-        sums |= scores.error_sums(forecast, targets, self._weights, maps, outcome.is_sampled)
+            shape = len(models), len(self.leads), self.areas.size
+            totals["by_cell"] = np.zeros(shape, self._weights.dtype)
+        maps = [totals["by_cell"][:, place] for place in places]
+        sums = scores.error_sums(forecasts, targets, self._weights, maps, outcome.is_sampled)
+        sums |= {key: np.stack([own[key] for own in found]) for key in found[0]} if found else {}
         totals.setdefault("by_origin", []).append((outcome.origin, places, sums.pop("squares")))
         for key, values in sums.items():
             if key not in totals:
-                totals[key] = np.zeros((len(self.leads), *values.shape[1:]))
-            totals[key][places] += values
+                totals[key] = np.zeros((len(models), len(self.leads), *values.shape[2:]))
+            totals[key][:, places] += values
 
     def _probability_sums(
         self, name: str, expected: Array, spread: Spread, outcome: Outcome, kept: dict[str, Array]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,27 +109,26 @@ class Results:
         states: Sequence[FitState],
         scored: ScoredSeries,
         source: Source,
-        groups: list[dict[str, Sums]],
+        groups: Iterable[tuple[slice, Sums]],
     ) -> None:
-        """Take in the sums of each group of models, for one refit's ``origins``."""
+        """Take in the sums of each slice of the design's models, for one refit's ``origins``."""
         design = self.design
         self._ranks[:, origins - design.origins[0]] = [[state.rank] for state in states]
         starts, normals = design.step_numbers[design.origins], {}
-        for name, sums in ChainMap(*groups).items():
-            model = design.models.index(name)
+        for models, sums in groups:
             for origin, places, squares in sums.pop("by_origin", []):
-                self._squares[model, places, np.searchsorted(starts, origin)] = squares
-            for origin, places, kept in sums.pop("kept", []):
+                self._squares[models, places, np.searchsorted(starts, origin)] = squares
+            for name, origin, places, kept in sums.pop("kept", []):
                 if origin not in normals:
                     normals[origin] = self._normal(origin, places, states[0], scored, source)
-                self._keep(
-                    model, int(np.searchsorted(starts, origin)), places, kept, normals[origin]
-                )
-            for key in list(sums):
-                values = sums.pop(key)
+                position = int(np.searchsorted(starts, origin))
+                self._keep(design.models.index(name), position, places, kept, normals[origin])
+            while sums:
+                key, values = sums.popitem()
                 if key not in self._sums:
-                    self._sums[key] = np.zeros((len(design.models), *values.shape), values.dtype)
-                self._sums[key][model] += values
+                    shape = len(design.models), *values.shape[1:]
+                    self._sums[key] = np.zeros(shape, values.dtype)
+                self._sums[key][models] += values
 
     def _keep(self, model: int, origin: int, places: Array, kept: Sums, level: Array) -> None:
         for name, values in kept.items():

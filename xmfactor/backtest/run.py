@@ -173,10 +173,11 @@ def _score(
     steps = np.flatnonzero(numbers >= starts[0] + min(2 - window, 0))
     timing = numbers[steps], starts, np.asarray(verified.all(axis=2))
     hindcasts = Hindcasts(design, methods, *baselines, scored, results.areas, *timing)
-    # A task holds a map of sums for each of its models and steps ahead.
-    size = max(regions.REGION_BYTES // (scored.scale.itemsize * results.areas.size * len(leads)), 1)
-    groups = [design.models[at : at + size] for at in range(0, len(design.models), size)]
-    sums = (
-        score_chunks(field.at(steps).values, hindcasts, groups, bar.advance) if len(steps) else []
-    )
-    results.add(origins, [each.state for each in methods.values()], scored, source, sums)
+    # A task holds a map for each of its models, members and steps ahead.
+    size = regions.REGION_BYTES // (scored.scale.nbytes * field.frame.shape[0] * leads[-1])
+    groups, sums = regions.slices(regions.even(len(design.models), size)), []
+    if len(steps):
+        models = [design.models[group] for group in groups]
+        sums = score_chunks(field.at(steps).values, hindcasts, models, bar.advance)
+    states = [method.state for method in methods.values()]
+    results.add(origins, states, scored, source, zip(groups, sums, strict=False))

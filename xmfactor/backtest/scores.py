@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +19,7 @@ from xmfactor.numerics.lags import spread_indices, spread_out
 from xmfactor.numerics.types import Array
 
 Sums: TypeAlias = dict[str, Any]
-"""Sums by name. The first axis of each is the steps ahead."""
+"""Sums by name, along the steps ahead. Those of several models have them on a first axis."""
 N_BINS = 10
 """Of the forecast probability, in a reliability diagram."""
 NEGLIGIBLE = 1e-12
@@ -73,6 +74,11 @@ class ScoredSeries:
             spread_out(cells, _MOST_CELLS) if is_sample else cells, weights, scale, every_cell
         )
 
+    @cached_property
+    def is_forecast(self) -> Array:
+        """``(row, column)``: False in the fit's mask, where every forecast is zero."""
+        return np.asarray(self.scale != 0)
+
     def origins(self, count: int) -> Array:
         """The positions of those of ``count`` origins at which the costly scores are taken."""
         if self.is_complete or self.weights is not None:
@@ -124,23 +130,25 @@ class Target:
         actual: The values with zero in gaps. For an area mean, they have one cell.
         known: Which of those hold data.
         counts: ``(2, member)``: the number of those cells, and their area.
-        has_gaps: Whether data is missing outside the fit's mask, where all forecasts are zero.
+        has_gaps: Whether data is missing outside the fit's mask.
     """
 
     def __init__(self, values: Array, steps: Array, scored: ScoredSeries, weights: Array) -> None:
         self._steps, self._scored, self.cells = steps, scored, ~np.isnan(values)
         self.series = scored.mean(values, self.cells)
-        self.has_gaps = bool(np.any((scored.scale != 0) > self.cells))
-        if scored.weights is None:
-            self.actual, self.known = values, self.cells
-        else:
-            self.actual, self.known = (
-                self.series[..., None].copy(),
-                ~np.isnan(self.series[..., None]),
-            )
+        self.has_gaps = bool(np.any(scored.is_forecast > self.cells))
+        self.actual, self.known = values, self.cells
+        if scored.weights is not None:
+            self.actual = self.series[..., None].copy()
+            self.known = ~np.isnan(self.actual)
         np.copyto(self.actual, 0, where=~self.known)
         self.counts = np.array([(np.count_nonzero(k), weights @ k.ravel()) for k in self.known]).T
         self._edges: Array | None = None
+
+    @property
+    def observed(self) -> Array:
+        """``actual``, with NaN in gaps."""
+        return np.where(self.known, self.actual, np.nan)
 
     def edges(self, state: FitState) -> Array:
         """``(2, 1, series)``: the terciles of the base period, less its normal."""
@@ -164,46 +172,51 @@ def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
 
 
 def error_sums(
-    forecast: Array,
+    forecasts: Array,
     targets: Sequence[Target],
     weights: Array,
     maps: Sequence[Array],
     spectral: bool,
 ) -> Sums:
-    """Score the forecasts from one origin, a band of cells at a time.
+    """Score some models' forecasts from one origin, a band of cells at a time.
 
     Args:
-        forecast: ``(target, member, row, column)``: anomalies. They may be overwritten.
+        forecasts: ``(model, target, member, row, column)``: anomalies. They may be overwritten.
         targets: What occurred.
         weights: The area of each cell, flattened.
-        maps: For each target, the flattened map that its squared errors are added to.
+        maps: For each target, the ``(model, cell)`` maps that its squared errors are added to.
         spectral: Whether to take the spectral norms.
+
+    Returns:
+        Sums over the cells and members, each as ``(model, target)``.
     """
-    errors = np.ascontiguousarray(forecast, weights.dtype)
-    sums, spare = np.zeros((*errors.shape[:2], 4)), np.empty(_CACHED_ELEMENTS, weights.dtype)
-    for at, member in np.ndindex(sums.shape[:2]):
-        target, whole = targets[at], errors[at, member].reshape(-1)
+    errors = np.ascontiguousarray(forecasts, weights.dtype)
+    sums = np.zeros((4, *errors.shape[:3]))
+    spare = np.empty((len(errors), min(len(weights), _CACHED_ELEMENTS)), weights.dtype)
+    for at, member in np.ndindex(errors.shape[1:3]):
+        target, whole = targets[at], errors.reshape(*errors.shape[:3], -1)[:, at, member]
         if target.has_gaps:
             whole *= target.known[member].ravel()
         for first in range(0, len(weights), _CACHED_ELEMENTS):
             band = slice(first, first + _CACHED_ELEMENTS)
-            values, actual = whole[band], target.actual[member].ravel()[band]
-            work = np.multiply(values, weights[band], out=spare[: len(values)])
-            # Unlike the operator @, dot lets other threads run meanwhile.
-            product, size = work.dot(actual), work.dot(values)
+            values, actual = whole[:, band], target.actual[member].ravel()[band]
+            work = np.multiply(values, weights[band], out=spare[:, : len(actual)])
+            # Unlike the operator @ and vecdot, dot lets other threads run meanwhile.
+            product, size = work.dot(actual), list(map(np.dot, work, values))
             values -= actual
-            maps[at][band] += np.square(values, out=work)
-            sums[at, member] += product, size, work.dot(weights[band]), values.dot(values)
-    cells, weight = np.stack([target.counts for target in targets], axis=1)
-    terms = dict(zip(("product", "size", "squares", "fe_f"), np.moveaxis(sums, -1, 0), strict=True))
+            maps[at][:, band] += np.square(values, out=work)
+            squares = work.dot(weights[band]), list(map(np.dot, values, values))
+            sums[:, :, at, member] += product, size, *squares
+    cells, weight = np.stack([target.counts for target in targets], axis=1)[:, None]
+    terms = dict(zip(("product", "size", "squares", "fe_f"), sums, strict=True))
     terms |= {"fields": cells > 0, "weight": weight}
     terms["fe_f"] = np.sqrt(terms["fe_f"] / np.maximum(cells, 1))
     if spectral:
-        flat = errors.reshape(-1, *errors.shape[2:])
-        parts = np.array_split(flat, min(len(flat), 1 + flat.size // (8 * _CACHED_ELEMENTS)))
-        norms = np.concatenate(list(map(spectral_norms, parts))).reshape(cells.shape)
+        flat = errors.reshape(-1, *errors.shape[3:])
+        parts = np.array_split(flat, min(len(flat), 1 + flat.size // (32 * _CACHED_ELEMENTS)))
+        norms = np.concatenate(list(map(spectral_norms, parts))).reshape(errors.shape[:3])
         terms |= {"fe_2": norms / np.sqrt(np.maximum(cells, 1)), "sampled_fe_f": terms["fe_f"]}
-    return {name: values.sum(axis=1) for name, values in terms.items()}
+    return {name: values.sum(axis=2) for name, values in terms.items()}
 
 
 def interval_sums(errors: Array, spread: Spread, level: float, areas: Array, varies: Array) -> Sums:

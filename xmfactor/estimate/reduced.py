@@ -28,6 +28,7 @@ from xmfactor.numerics.linalg import (
 )
 from xmfactor.numerics.types import SIDES, Array, Pair, Rank
 from xmfactor.numerics.views import View
+from xmfactor.passes.scheduling import in_threads
 
 SIZE = 12
 """The number of rows, and of columns. A budget: the work grows with its fifth power."""
@@ -177,12 +178,19 @@ class ReducedField:
         return _order(self.balanced_covariances, self.shape, _RANK_WEIGHT)
 
     @cached_property
-    def plain(self) -> HeldOut:
-        return self.held_out(balanced=False)
+    def regressions(self) -> tuple[HeldOut, HeldOut]:
+        """The held-out regressions of the plain field and of the balanced one."""
+        _ = self._covariances  # Both threads need them.
+        plain, balanced = in_threads(self.held_out, (False, True))
+        return plain, balanced
 
-    @cached_property
+    @property
+    def plain(self) -> HeldOut:
+        return self.regressions[0]
+
+    @property
     def balanced(self) -> HeldOut:
-        return self.held_out(balanced=True)
+        return self.regressions[1]
 
     def held_out(self, balanced: bool, from_first: bool = False) -> HeldOut:
         """Regress each entry on its own past, or with ``from_first`` on that of the first entry."""

@@ -27,7 +27,7 @@ from xmfactor.memory import require_memory
 from xmfactor.numerics.linalg import side_spectrum
 from xmfactor.numerics.types import SIDES, Array, Pair
 from xmfactor.numerics.views import View, Whole
-from xmfactor.passes.scheduling import both_sides, single_threaded_blas
+from xmfactor.passes.scheduling import in_threads, single_threaded_blas
 from xmfactor.prepare.anomalies import Anomalies, read_factors
 
 _TINY_ELEMENTS = 2**17
@@ -164,7 +164,7 @@ def _core_bases(field: Anomalies, options: Options) -> Pair | None:
         # A vector has only one series for each step, so its basis needs all steps, not a sample.
         patterns = principal_patterns(field, min(sizes[int(np.argmax(grid))], max(grid)))
         return (patterns, np.eye(1)) if grid[1] == 1 else (np.eye(1), patterns)
-    bases, spectra = [], both_sides(lambda side: side_spectrum(field.sample, side, sizes[side]))
+    bases, spectra = [], in_threads(lambda s: side_spectrum(field.sample, s, sizes[s]), SIDES)
     for size, (values, vectors) in zip(sizes, spectra, strict=True):
         if size < len(vectors) and values[size - _CORE_MARGIN] < _DECAY * values[size - 1]:
             return None

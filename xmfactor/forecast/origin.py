@@ -81,7 +81,8 @@ class InitialCondition:
         present = step_numbers[~np.isnan(factors).any(axis=(2, 3)).all(axis=0)]
         if not len(present):
             return self
-        residuals = anomalies - common(loadings, factors.astype(anomalies.dtype), EVERYWHERE)
+        residuals = common(loadings, factors.astype(anomalies.dtype), EVERYWHERE)
+        np.subtract(anomalies, residuals, out=residuals)
         now = int(present[-1])
         kept = DECAYS[:, None, None] ** (now - self.step_number)
         means = np.multiply(kept, self.residual_means, dtype=residuals.dtype)

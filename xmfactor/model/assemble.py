@@ -18,7 +18,7 @@ from xmfactor.model.regression import RegressionRead
 from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases
 from xmfactor.numerics.types import SIDES, Array, Pair
-from xmfactor.passes.scheduling import both_sides, single_threaded_blas
+from xmfactor.passes.scheduling import in_threads, single_threaded_blas
 from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.plan import TimePlan
@@ -139,7 +139,7 @@ def _errors(
     arrays: dict[str, Array] = {}
     of_side = partial(side_errors, solution.view, solution.loadings, solution.pair, options)
     # Other views are large, and may read the field again.
-    sides = both_sides(of_side) if solution.solver == "core" else map(of_side, SIDES)
+    sides = (in_threads if solution.solver == "core" else map)(of_side, SIDES)
     for word, errors in zip(_WORDS, sides, strict=True):
         arrays[f"{word}_unresolved"] = errors.unresolved
         if errors.covariance is not None:

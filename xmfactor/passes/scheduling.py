@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
@@ -139,10 +139,10 @@ def compute(
         return get(graph, keys, **options)
 
 
-def both_sides(function: Callable[[int], Any]) -> Any:
-    """``function(0)`` for the rows and ``function(1)`` for the columns, on local threads."""
-    graph = {unique("side"): (partial(function, side),) for side in range(2)}
-    return compute(graph, list(graph), local=True)
+def in_threads(function: Callable[[Any], Any], items: Iterable[object]) -> list[Any]:
+    """``function`` of each item, such as the rows and the columns, on local threads."""
+    graph = {unique("item"): (partial(function, item),) for item in items}
+    return list(compute(graph, list(graph), local=True))
 
 
 def _inside_a_task() -> bool:
