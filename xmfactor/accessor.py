@@ -17,7 +17,7 @@ from xmfactor.api.result import FactorFit
 from xmfactor.backtest.baselines import BASELINES, BaselineName
 from xmfactor.estimate.options import Method, NoiseRankOption, RankOption, Solver
 from xmfactor.forecast.dynamics import Kind
-from xmfactor.model.area import Area
+from xmfactor.model.region import Region
 from xmfactor.modes.teleconnections import regress
 from xmfactor.numerics.whiteness import TestName
 from xmfactor.prepare import deseason
@@ -166,7 +166,7 @@ class Accessor(Generic[Data]):
         dynamics: Kind = "auto",
         n_eofs: int = 15,
         keep_forecasts: bool = False,
-        region: Area | Mapping[str, Area] | None = None,
+        region: Region | Mapping[str, Region] | None = None,
         level: float = 0.9,
         window: int = 1,
         terciles: bool = False,

@@ -15,8 +15,8 @@ from xmfactor.estimate.options import check_pair
 from xmfactor.memory import require_memory
 from xmfactor.numerics.linalg import distance
 from xmfactor.numerics.types import Array, Pair, Rank
-from xmfactor.passes import lazy, regions
-from xmfactor.passes.regions import Region
+from xmfactor.passes import blocks, lazy
+from xmfactor.passes.blocks import Block
 
 _BURN_IN = 200
 """The steps that the factors run before the first one, to forget their start."""
@@ -82,7 +82,7 @@ def simulate(
     noise = partial(_cell_noise, int(rng.integers(2**63)), shape, red_noise, degrees_of_freedom)
     sizes = None
     if chunks is not None:
-        sizes = (1,), regions.even(steps, check_count("chunks", chunks)), shape[:1], shape[1:]
+        sizes = (1,), blocks.even(steps, check_count("chunks", chunks)), shape[:1], shape[1:]
 
     def field(*terms: Callable[[slice], Array]) -> tuple[tuple[str, ...], object]:
         values = lazy.generate(partial(_sum, terms, dtype), (1, steps, *shape), sizes, dtype)
@@ -145,11 +145,11 @@ def _cell_noise(seed: int, shape: Rank, slope: float, dof: float | None, steps: 
     return noise[memory:]
 
 
-def _sum(terms: tuple[Callable[[slice], Array], ...], dtype: DTypeLike, region: Region) -> Array:
+def _sum(terms: tuple[Callable[[slice], Array], ...], dtype: DTypeLike, block: Block) -> Array:
     """One chunk of a field, as ``(member, time, row, column)``."""
-    values = terms[0](region.steps)
+    values = terms[0](block.steps)
     for term in terms[1:]:
-        values += term(region.steps)
+        values += term(block.steps)
     return values.astype(dtype, copy=False)[None]
 
 

@@ -11,7 +11,7 @@ from fixtures.coupled import QUICK, coupled
 from numpy.testing import assert_allclose
 
 from xmfactor.backtest import baselines, run
-from xmfactor.passes import lazy, regions
+from xmfactor.passes import blocks, lazy
 
 BOX = {"lat": slice(-20, 60), "lon": slice(40, 160)}
 BOTH = ["sst", "slp"]
@@ -120,7 +120,7 @@ def test_a_large_field_is_streamed_in_a_few_reads_with_the_same_scores(data, mon
     chunked = chunked.copy(data=chunked.data.map_blocks(read, meta=chunked.data._meta))
     monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
     monkeypatch.setattr(baselines, "_EXACT_ELEMENTS", 0)
-    monkeypatch.setattr(regions, "REGION_BYTES", 8000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8000)
     chunked[:, :100].mfactor.fit(**{key: options[key] for key in ("rank", "member_dim", "solver")})
     of_a_fit = reads.pop((0, 0, 0, 0))
     reads.clear()
@@ -139,7 +139,7 @@ def test_chunks_change_nothing_and_tasks_can_be_sent_away(data, monkeypatch):
     options |= {"window": 4, "keep_forecasts": True, "terciles": True}
     expected = runs.mfactor.backtest([1, 7], **options)
     monkeypatch.setattr(lazy, "LAZY_BYTES", 0)
-    monkeypatch.setattr(regions, "REGION_BYTES", 1000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1000)
     score = run.score_chunks
     monkeypatch.setattr(
         run, "score_chunks", lambda v, h, *rest: score(v, pickle.loads(pickle.dumps(h)), *rest)

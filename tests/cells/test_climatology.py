@@ -42,7 +42,7 @@ def normal(fit):
     ("freq", "trend"), [("D", False), ("D", True), ("12h", True), ("7D", False)]
 )
 def test_the_climatology_is_a_least_squares_fit(freq, trend, chunks, monkeypatch):
-    monkeypatch.setattr("xmfactor.passes.regions.REGION_BYTES", 2**14)
+    monkeypatch.setattr("xmfactor.passes.blocks.BLOCK_BYTES", 2**14)
     field = with_cycle(pd.date_range("2001-03-01", "2005-06-01", freq=freq))
     field = field.where(field.lat + field.lon < 250)
     field[40:45] = np.nan

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import xmfactor
 from xmfactor.estimate import solvers
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 
 OPTIONS = {"seasonal": "anomaly", "weights": "coslat"}
 
@@ -49,7 +49,7 @@ def test_the_core_is_near_the_exact_solver_on_real_grids(real_data, name):
 @pytest.mark.parametrize("chunks", [{"time": 50}, {"time": 100, "lat": 20, "lon": 25}], ids=str)
 def test_three_reads_in_any_chunks_give_the_same_fit(field, fit, chunks, monkeypatch):
     monkeypatch.setattr(solvers, "_SMALL_ELEMENTS", 0)
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**19)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**19)
     keep_nothing(monkeypatch)
     data, reads = counted(field, chunks)
     lazy = data.mfactor.fit(**OPTIONS)

@@ -12,7 +12,7 @@ import xmfactor
 from xmfactor.estimate import algorithm, solvers, streaming
 from xmfactor.numerics import moments
 from xmfactor.numerics.lags import Lags
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore:noise_rank=.* inflates")
 
@@ -44,7 +44,7 @@ def out_of_core(monkeypatch):
     """Make a small field count as too large to hold."""
     monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
     monkeypatch.setattr(streaming, "HELD_BYTES", 8000)
-    monkeypatch.setattr(regions, "REGION_BYTES", 6000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 6000)
     keep_nothing(monkeypatch)
 
 
@@ -107,7 +107,7 @@ def test_without_guards_it_is_the_papers_estimator_even_where_that_fails():
 @pytest.mark.usefixtures("out_of_core")
 def test_exact_solver_needs_no_whole_field(steps, shape, rank, noise_rank, monkeypatch):
     y = reference.planted(steps, shape, rank)
-    monkeypatch.setattr(regions, "REGION_BYTES", y.nbytes // 2)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", y.nbytes // 2)
     monkeypatch.setattr(streaming, "HELD_BYTES", y.nbytes // 2)
     data = reference.labelled(y).chunk(time=steps // 3 + 1, lon=15)
     fit = data.mfactor.fit(rank=rank, noise_rank=noise_rank, solver="exact")
@@ -134,7 +134,7 @@ def test_chunks_and_dimension_order_change_nothing(chunks, order, solver, gaps):
     options = {"rank": (2, 2), "noise_rank": (1, 1), "seasonal": "anomaly", "detrend": True}
     expected = data.mfactor.fit(solver=solver, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regions, "REGION_BYTES", 6000)
+        patch.setattr(blocks, "BLOCK_BYTES", 6000)
         keep_nothing(patch)
         other = data.chunk(dict(zip(data.dims, chunks, strict=True))).transpose(*order)
         fit = other.mfactor.fit(solver=solver, **options)

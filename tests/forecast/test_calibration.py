@@ -79,7 +79,7 @@ def test_joint_samples_share_the_weather_that_no_factor_holds():
 def test_the_tasks_of_a_lazy_ensemble_share_one_copy_of_the_model(monkeypatch):
     fit = fitted(red(8, (60, 40, 40), 0.5))
     monkeypatch.setattr(lazy, "LAZY_BYTES", 1000)
-    monkeypatch.setattr(lazy.regions, "REGION_BYTES", 2**19)
+    monkeypatch.setattr(lazy.blocks, "BLOCK_BYTES", 2**19)
     runs, size = fit.ensemble(3, 20), fit.to_dataset().nbytes
     sizes = np.array(
         [len(cloudpickle.dumps(task)) for task in dict(runs.__dask_graph__()).values()]

@@ -72,7 +72,7 @@ def test_large_forecasts_are_lazy(data, monkeypatch):
     fit = data.mfactor.fit(rank=(2, 2), seasonal="difference")
     expected = fit.forecast(15)
     monkeypatch.setattr(lazy, "LAZY_BYTES", 1000)
-    monkeypatch.setattr(lazy.regions, "REGION_BYTES", 1000)
+    monkeypatch.setattr(lazy.blocks, "BLOCK_BYTES", 1000)
     result = fit.forecast(15)
     assert len(result.lower.chunks[1]) > 1
     xr.testing.assert_allclose(result, expected)

@@ -14,11 +14,11 @@ from xmfactor.cells.spread import power_sums, season_shapes
 from xmfactor.forecast.forecaster import decay
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.seasonal_var import SeasonalVar
-from xmfactor.model import carryover
+from xmfactor.model import last_read
 from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.numerics import distribution
 from xmfactor.numerics.lags import Lags
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 from xmfactor.time.plan import Cycle
 
 
@@ -34,8 +34,8 @@ def test_running_means_skip_gaps_and_keep_members_apart():
 
 @pytest.mark.parametrize("chunks", [None, {"time": 7, "lat": 4, "lon": 3}])
 def test_what_a_fit_keeps_of_the_cells_equals_plain_formulas(chunks, monkeypatch):
-    monkeypatch.setattr(carryover, "_SAMPLED_CELLS", (0, 11, 11))
-    monkeypatch.setattr(regions, "REGION_BYTES", 700)
+    monkeypatch.setattr(last_read, "_SAMPLED_CELLS", (0, 11, 11))
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 700)
     data = reference.labelled(reference.planted(90, (6, 7)))
     data[:, :2, :2] = data[3::5, 4, ::2] = np.nan
     fit = (data.chunk(chunks) if chunks else data).mfactor.fit(rank=(2, 2), solver="streaming")
@@ -46,10 +46,10 @@ def test_what_a_fit_keeps_of_the_cells_equals_plain_formulas(chunks, monkeypatch
         assert_allclose(arrays[f"{name}_deviation"][observed], deviation)
     means = [lfilter([1 - d], [1, -d], np.nan_to_num(residual), 0)[-1] for d in DECAYS]
     assert_allclose(np.vstack([arrays["last_residual"], *arrays["residual_means"]]), means, 0, 1e-9)
-    bank = arrays["bank_anomaly"] * BYTE_UNIT * arrays["anomaly_deviation"]
+    fields = arrays["sampled_fields"] * BYTE_UNIT * arrays["anomaly_deviation"]
     assert_allclose(
-        bank,
-        np.nan_to_num(anomaly[arrays["bank_position"]]),
+        fields,
+        np.nan_to_num(anomaly[arrays["sampled_steps"]]),
         0,
         BYTE_UNIT * arrays["anomaly_deviation"].max(),
     )

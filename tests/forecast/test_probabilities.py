@@ -170,7 +170,7 @@ def test_ensembles_are_seeded_lazy_when_large_and_keep_members(data, monkeypatch
     assert expected.dims == ("sample", "run", "time", "lat", "lon")
     assert float(abs(fit.ensemble(3, 10, random_state=1) - expected).mean()) > 0.5
     monkeypatch.setattr(lazy, "LAZY_BYTES", 1000)
-    monkeypatch.setattr(lazy.regions, "REGION_BYTES", 3000)
+    monkeypatch.setattr(lazy.blocks, "BLOCK_BYTES", 3000)
     found = fit.ensemble(3, 10)
     assert min(len(found.chunksizes[dim]) for dim in ("sample", "lat")) > 1
     xr.testing.assert_allclose(found, expected)

@@ -99,7 +99,7 @@ def test_the_p_values_follow_their_formula(pair, case):
 
 
 def test_chunks_are_read_once_and_change_nothing(pair, monkeypatch):
-    monkeypatch.setattr("xmfactor.passes.regions.REGION_BYTES", 2**9)
+    monkeypatch.setattr("xmfactor.passes.blocks.BLOCK_BYTES", 2**9)
     field, series = with_gaps(pair[0], 0.1), pair[1]
     lazy, reads = counted(field, {"time": 7, "lat": 3})
     links = lazy.mfactor.regress(series, lags=[0, 1])

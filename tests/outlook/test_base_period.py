@@ -55,7 +55,7 @@ def test_anomalies_are_from_the_base_years_also_when_loaded(case, tmp_path):
 
 
 def test_a_base_period_costs_no_read_and_leaves_the_model_alone(monkeypatch):
-    monkeypatch.setattr("xmfactor.passes.regions.REGION_BYTES", 2**13)
+    monkeypatch.setattr("xmfactor.passes.blocks.BLOCK_BYTES", 2**13)
     field, options = warming(), {"seasonal": "anomaly", "rank": (1, 1), "solver": "streaming"}
     lazy, reads = counted(field, {"time": 25, "lat": 3})
     plain = lazy.mfactor.fit(**options)

@@ -117,7 +117,7 @@ def test_no_hindcast_sees_its_own_season_of_the_modes():
     known = np.ones((20, 2), bool)
 
     def hindcasts():
-        return regression.Regression(
+        return regression.OutlookRegression(
             years, *modes, np.ones(3), years, target, known, 0.9
         ).hindcasts()[0]
 

@@ -10,7 +10,7 @@ from fixtures.reads import keep_nothing
 
 import xmfactor
 from xmfactor.estimate import solvers
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 from xmfactor.prepare import values
 from xmfactor.prepare.field import open_field
 
@@ -20,7 +20,7 @@ OPTIONS = {"rank": (2, 3), "seasonal": "anomaly", "detrend": True, "solver": "st
 @pytest.fixture(autouse=True)
 def large_steps(monkeypatch):
     """Four steps fill a region, and no file is small enough to be loaded."""
-    monkeypatch.setattr(regions, "REGION_BYTES", 4 * 8 * 40 * 30)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 4 * 8 * 40 * 30)
     monkeypatch.setattr(values, "_LOAD_BYTES", 0)
     monkeypatch.setattr(solvers, "_HELD_ELEMENTS", 0)
     keep_nothing(monkeypatch)
@@ -61,7 +61,7 @@ def test_bands_give_the_fit_of_the_same_values_in_memory(
         assert field.bands.chunksize[1] >= 4 * field.values.chunksize[1]
         np.testing.assert_array_equal(field.bands, field.values)
         banded = data.mfactor.fit(**OPTIONS)
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**25)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**25)
     held = xr.load_dataarray(tmp_path / "y.nc").mfactor.fit(**OPTIONS)
     assert banded.diagnostics.attrs["reads"] == held.diagnostics.attrs["reads"]
     xr.testing.assert_allclose(banded.forecast(3), held.forecast(3), atol=1e-6)
@@ -77,7 +77,7 @@ def test_members_of_unequal_length_are_pooled_alike(tmp_path, sea):
         assert open_field(data, member_dim="run").bands is not None
         banded = data.mfactor.fit(member_dim="run", **OPTIONS)
     held = runs.mfactor.fit(member_dim="run", **OPTIONS)
-    for name in ("season_spread", "season_skew", "bank_anomaly", "residual_means"):
+    for name in ("season_spread", "season_skew", "sampled_fields", "residual_means"):
         np.testing.assert_allclose(banded.state.arrays[name], held.state.arrays[name], atol=1e-6)
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xmfactor
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare import anomalies
 from xmfactor.progress import Progress
@@ -90,7 +90,7 @@ def test_an_array_that_the_workers_already_hold_is_fitted(client, path):
 def test_a_killed_worker_changes_nothing(client, path, tmp_path, monkeypatch, kept):
     data = xr.open_dataarray(path, chunks={"time": 6})[:, :80, :150]
     expected = data.compute().mfactor.fit(solver="streaming", **OPTIONS)
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**18)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**18)
     keep_nothing(monkeypatch, room=2**30 * kept)
 
     def die_once(*arguments):
@@ -111,7 +111,7 @@ def test_a_killed_worker_changes_nothing(client, path, tmp_path, monkeypatch, ke
 def test_a_shared_mean_is_computed_once_and_a_changed_file_is_noticed(
     client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**12)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**12)
     keep_nothing(monkeypatch)
     field = xmfactor.simulate(120, (10, 12)).y
     np.save(file := tmp_path / "y.npy", field.values)
@@ -146,7 +146,7 @@ def test_fits_run_inside_the_tasks_of_a_cluster(client):
 
 
 def test_the_workers_merge_and_keep_a_field_that_fits(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 800)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 800)
 
     def note(chunk):
         with open(tmp_path / "reads", "a") as log:

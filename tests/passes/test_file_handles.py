@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
-from xmfactor.passes import chunking, regions
+from xmfactor.passes import blocks, chunking
 from xmfactor.passes.file_handles import file_sources
 
 SHAPE = (24, 3, 5, 4)
@@ -124,7 +124,7 @@ def test_a_model_archive_takes_a_few_reads_with_its_bounds(tmp_path, monkeypatch
 @pytest.mark.filterwarnings("error::dask.array.PerformanceWarning")
 def test_tiny_chunks_that_must_be_read_get_advice_that_works(tmp_path, monkeypatch):
     monkeypatch.setattr(chunking, "_SLOW_CHUNKS", 100)
-    monkeypatch.setattr(regions, "REGION_BYTES", 50 * 8 * 6 * 7)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 50 * 8 * 6 * 7)
     reference.labelled(reference.planted(100, (6, 7))).to_netcdf(tmp_path / "y.nc")
     with xr.open_dataarray(tmp_path / "y.nc", chunks={"time": 1}) as data:
         data.mfactor.fit(rank=(2, 2))

@@ -18,9 +18,9 @@ import multiprocessing, sys, threading, warnings
 from concurrent.futures import ThreadPoolExecutor
 import dask, netCDF4, xarray as xr, zarr, xmfactor
 from threadpoolctl import threadpool_info
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 
-regions.REGION_BYTES = 2**14
+blocks.BLOCK_BYTES = 2**14
 xmfactor.simulate(200, (8, 9)).y.to_netcdf("y.nc")
 data = xr.open_dataarray("y.nc", chunks={"time": 5})
 

@@ -12,7 +12,7 @@ from fixtures.reads import keep_nothing
 
 import xmfactor
 from xmfactor import InputError
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 
 
 class Disk:
@@ -35,7 +35,7 @@ class Disk:
 
 @pytest.fixture
 def too_large_to_keep(monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 1000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1000)
     keep_nothing(monkeypatch)
 
 

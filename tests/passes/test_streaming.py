@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import xmfactor
 from xmfactor import progress, subspace_distance
 from xmfactor.estimate import solvers
-from xmfactor.passes import cell_sums, chunking, regions
+from xmfactor.passes import blocks, cell_sums, chunking
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare.field import open_field
 
@@ -33,7 +33,7 @@ def truth():
 
 @pytest.fixture
 def small_regions(monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**17)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**17)
     keep_nothing(monkeypatch)
 
 
@@ -149,7 +149,7 @@ def test_single_precision_of_any_magnitude(truth, scale):
 
 def test_a_store_opened_without_chunks_is_read_in_its_own(truth, tmp_path, monkeypatch):
     monkeypatch.setattr("xmfactor.prepare.values._LOAD_BYTES", 2**20)
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**20)
     truth[["y"]].chunk(time=50).to_zarr(tmp_path / "y", zarr_format=2)
     data = xr.open_dataset(tmp_path / "y", engine="zarr")
     assert open_field(data).values.chunksize == (1, 100, 40, 60)
@@ -157,7 +157,7 @@ def test_a_store_opened_without_chunks_is_read_in_its_own(truth, tmp_path, monke
 
 @pytest.mark.slow
 def test_a_file_opened_without_chunks_is_never_held_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "REGION_BYTES", 2**20)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**20)
     monkeypatch.setattr(cell_sums, "_BAND_ELEMENTS", 2**18)
     truth = xmfactor.simulate(1600, (120, 180), chunks=100, dtype="float32")
     truth[["y"]].to_netcdf(tmp_path / "y.nc")
@@ -248,8 +248,11 @@ def test_a_file_that_fits_in_memory_is_decompressed_once(tmp_path, monkeypatch, 
     field = xmfactor.simulate(200, (20, 30)).y
     field.to_netcdf(tmp_path / "y.nc", encoding={"y": {"zlib": compressed}})
     with xr.open_dataarray(tmp_path / "y.nc") as stored:
+        plain = stored.chunk(time=50).mfactor.fit(rank=(2, 3), solver="streaming")
+        # Counting is work on top of the read, so it is done once even for a plain file.
         data, counts = counted(stored, {"time": 50})
         fit = data.mfactor.fit(rank=(2, 3), solver="streaming")
-    assert set(counts.values()) == {reads} == {fit.diagnostics.attrs["reads"]}
+    assert plain.diagnostics.attrs["reads"] == reads
+    assert set(counts.values()) == {1} == {fit.diagnostics.attrs["reads"]}
     expected = field.mfactor.fit(rank=(2, 3), solver="streaming")
     assert_allclose(fit.factors, expected.factors, atol=1e-6)

@@ -22,19 +22,19 @@ from xmfactor.estimate.options import (
 from xmfactor.estimate.solvers import plan_solver, solve
 from xmfactor.memory import require_memory
 from xmfactor.model.assemble import assemble
-from xmfactor.model.base_period import base_arrays, base_seasons, tally_base
-from xmfactor.model.carryover import ready_to_forecast
+from xmfactor.model.base_period import base_arrays, base_seasons, base_sums
 from xmfactor.model.joint import Joint, Variable
+from xmfactor.model.last_read import ready_to_forecast
 from xmfactor.model.regression import with_joint_sums
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
+from xmfactor.passes.blocks import Values
 from xmfactor.passes.caching import staged
 from xmfactor.passes.chunking import warn_of_tiny_chunks
 from xmfactor.passes.fingerprints import Fingerprints
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Values
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.layers import Stack, open_stacks, stacked
@@ -106,7 +106,7 @@ def fit_field(
     values = reader.values
 
     # The first read: each cell's climatology.
-    base = None if seasons is None else reader.also(partial(tally_base, seasons))
+    base = None if seasons is None else reader.also(partial(base_sums, seasons))
     dtype = np.float64 if plan.needs_double else values.dtype.type
     climatology, anomalies = prepare(
         covering(time_plan, reader), time_plan, lags, areas, options.standardize, dtype

@@ -18,9 +18,9 @@ from xmfactor.errors import InputError, InputTypeError, check_choice, check_coun
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.issue import ensembles, forecasts, issue
 from xmfactor.forecast.results import Bounds
-from xmfactor.model.area import Area
 from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint, Variable
+from xmfactor.model.region import Region
 from xmfactor.model.regression import with_joint_sums, without_joint_sums
 from xmfactor.model.source import JointData, Source, sources_in
 from xmfactor.modes import labelled
@@ -28,7 +28,7 @@ from xmfactor.modes.ordering import ORDERS, Order
 from xmfactor.numerics.types import Array
 from xmfactor.plot import JointPlots
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.layers import Key, check_name, stacked
+from xmfactor.prepare.layers import PartKey, check_name, stacked
 from xmfactor.storage import saved_fit
 
 
@@ -49,12 +49,12 @@ class JointFit(Fit):
         return self.joint
 
     @property
-    def fits(self) -> dict[Key, FactorFit]:
+    def fits(self) -> dict[PartKey, FactorFit]:
         """Each part's own fit: a variable's under ``"sst"``, a layer's under ``("hgt", 500)``."""
         return dict(self._fits)
 
     @cached_property
-    def _fits(self) -> dict[Key, FactorFit]:
+    def _fits(self) -> dict[PartKey, FactorFit]:
         pairs = zip(self.joint.parts, self.sources, strict=True)
         return {p.key: FactorFit(without_joint_sums(p.state), source) for p, source in pairs}
 
@@ -104,7 +104,7 @@ class JointFit(Fit):
         history: JointData | None = None,
         dynamics: Kind = "auto",
         level: float = 0.9,
-        region: Area | Mapping[str, Area] | None = None,
+        region: Region | Mapping[str, Region] | None = None,
         anomaly: bool = False,
         bounds: Bounds | Mapping[str, Bounds] = None,
         window: int = 1,
@@ -308,7 +308,7 @@ def load(path: str | os.PathLike[str]) -> FactorFit | JointFit:
     return FactorFit(saved)
 
 
-def regions_by_name(region: Any, names: Sequence[str]) -> Mapping[str, Area | None]:
+def regions_by_name(region: Any, names: Sequence[str]) -> Mapping[str, Region | None]:
     """A dict of regions is told from one region by its values, which are dicts or on a grid."""
     if not isinstance(region, Mapping) or not any(
         isinstance(value, Mapping) or name in names for name, value in region.items()

@@ -15,10 +15,10 @@ from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.issue import ensembles, forecasts, issue
 from xmfactor.forecast.results import Bounds
 from xmfactor.model import transform
-from xmfactor.model.area import Area
 from xmfactor.model.components import common_factors
 from xmfactor.model.joint import Joint
 from xmfactor.model.loadings import loading_errors, patterns, rotated
+from xmfactor.model.region import Region
 from xmfactor.model.schema import DIAGNOSTICS
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
@@ -26,7 +26,7 @@ from xmfactor.modes import labelled
 from xmfactor.modes.ordering import ORDERS, Order
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.passes import lazy
-from xmfactor.passes.regions import Values
+from xmfactor.passes.blocks import Values
 from xmfactor.plot import FitPlots
 from xmfactor.prepare.labels import Frame
 from xmfactor.storage import saved_fit
@@ -196,7 +196,7 @@ class FactorFit(Fit):
         history: xr.Dataset | xr.DataArray | None = None,
         dynamics: Kind = "auto",
         level: float = 0.9,
-        region: Area | None = None,
+        region: Region | None = None,
         anomaly: bool = False,
         bounds: Bounds = None,
         window: int = 1,

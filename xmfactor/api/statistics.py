@@ -12,8 +12,8 @@ from xmfactor.numerics.linalg import flatten, row_spectrum
 from xmfactor.numerics.types import Array
 from xmfactor.numerics.whiteness import TESTS, TestName, capacity, run_test
 from xmfactor.passes import lazy
+from xmfactor.passes.blocks import Values
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Values
 from xmfactor.prepare.anomalies import Anomalies, read_factors
 from xmfactor.prepare.field import Field
 from xmfactor.prepare.labels import Frame
@@ -75,7 +75,7 @@ def white_noise_test(
     steps = Lags.of(time_plan.step_numbers, check_count("lags", lags), frame.shape[0])
     time_plan.check_enough(steps, frame.time)
     if values.size <= _HELD_ELEMENTS:
-        values = lazy.load(Reader(values))
+        values = Reader(values).load().values
     areas = np.ones(frame.shape[2:])
     climatology, anomalies = prepare(Reader(values), time_plan, steps, areas, False, np.float64)
     time_plan.check_enough(anomalies.lags, frame.time)

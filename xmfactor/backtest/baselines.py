@@ -20,9 +20,9 @@ from xmfactor.numerics.lags import Lags, following, spread_out
 from xmfactor.numerics.linalg import flatten, spectrum
 from xmfactor.numerics.regression import cell_sums, product_sums
 from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.cell_sums import CellSums, Maps, sum_cells
 from xmfactor.passes.reader import Reader, join_runs
-from xmfactor.passes.regions import Region
 from xmfactor.prepare.anomalies import anomalies_and_factors
 from xmfactor.time.plan import Cycle, TimePlan
 
@@ -280,7 +280,7 @@ def _leading_eofs(series: Array, count: int) -> Array:
     return (vectors / np.sqrt(modes.values[:count])).T @ series if wide else vectors.T
 
 
-def _sketch(start: Array, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+def _sketch(start: Array, anomalies: Array, band: Block) -> tuple[Maps, list[Array]]:
     return {"sketch": cell_sums(start[band.members.start, band.steps], anomalies)}, [anomalies]
 
 
@@ -294,13 +294,13 @@ def _lagged_sums(later: Sequence[Array], earlier: Sequence[Array], observed: Arr
 
 def _series(
     values: Array,
-    region: Region,
+    block: Block,
     preprocessor: Preprocessor,
     scored: ScoredSeries,
     sketch: Array | None,
 ) -> Pair:
     """``(member, step, .)``: the scored series, and the projections on any sketch or the cells."""
-    anomalies, _ = anomalies_and_factors(values, region, preprocessor)
+    anomalies, _ = anomalies_and_factors(values, block, preprocessor)
     series = scored.pick(anomalies, weighted=True)
     np.copyto(anomalies, 0, where=np.isnan(anomalies))
     flat = anomalies.reshape(*values.shape[:2], -1)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from xmfactor.backtest import scores
 from xmfactor.backtest.baselines import Baseline
 from xmfactor.backtest.design import Design
-from xmfactor.backtest.scores import ScoredSeries, Sums, Target
+from xmfactor.backtest.scores import Observation, ScoredSeries, Sums
 from xmfactor.forecast.cell_errors import Spread
 from xmfactor.forecast.forecaster import Forecast
 from xmfactor.forecast.horizon import Horizon
@@ -24,7 +25,7 @@ from xmfactor.model.base_period import tercile_outcome
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
-from xmfactor.passes.regions import Region, even, plain, slices
+from xmfactor.passes.blocks import Block, even, plain, slices
 from xmfactor.prepare.anomalies import anomalies_and_factors
 
 Terms = dict[int, float]
@@ -69,7 +70,7 @@ class Outcome(NamedTuple):
     origin: int
     places: Array
     horizon: Horizon
-    targets: list[Target]
+    targets: list[Observation]
     given: Array | None
     is_sampled: bool
 
@@ -122,9 +123,9 @@ class Hindcasts:
 
     def prepare(self, steps: slice, values: Array) -> Steps:
         """The anomalies and the factors of one chunk."""
-        region = Region.covering(values.shape)._replace(steps=steps)
+        block = Block.covering(values.shape)._replace(steps=steps)
         filters = [method.state.pair("@_filter") for method in self.methods.values()]
-        anomalies, found = anomalies_and_factors(plain(values), region, self._preprocessor, filters)
+        anomalies, found = anomalies_and_factors(plain(values), block, self._preprocessor, filters)
         factors = dict(zip(self.methods, found, strict=True))
         numbers, offsets = self.step_numbers[steps], []
         if "base_level" in self.state.arrays:
@@ -172,7 +173,7 @@ class Hindcasts:
             offsets |= dict(zip(steps.numbers.tolist(), steps.offsets, strict=False))
         initials = {name: initial for name, initial in initials.items() if name in models}
         totals: Sums = {}
-        targets: dict[tuple[int, ...], Target] = {}
+        targets: dict[tuple[int, ...], Observation] = {}
         for index in origins[self.verified[origins].any(axis=1)].tolist():
             outcome = self._outcome(index, anomalies, offsets, targets)
             initials = self.advance(initials, own, outcome.origin)
@@ -221,7 +222,7 @@ class Hindcasts:
         index: int,
         anomalies: Mapping[int, Array],
         offsets: Mapping[int, Array],
-        targets: dict[tuple[int, ...], Target],
+        targets: dict[tuple[int, ...], Observation],
     ) -> Outcome:
         """From maps by step number. ``targets`` keeps what later origins can use again."""
         origin, places = int(self.origins[index]), np.flatnonzero(self.verified[index])
@@ -235,7 +236,7 @@ class Hindcasts:
                 actual *= scale
                 if offsets:
                     actual -= self._sum(offsets, own)
-                targets[key] = Target(actual, np.array(key), self.scored, self._weights)
+                targets[key] = Observation(actual, np.array(key), self.scored, self._weights)
         found, given = [targets[tuple(own)] for own in terms], None
         if offsets or min(terms[0]) <= origin:
             given = np.stack([self._given(origin, own, anomalies, offsets) for own in terms])
@@ -305,33 +306,39 @@ class Hindcasts:
         outcome: Outcome,
     ) -> None:
         """Add the scores of the models' forecasts from one origin to their ``totals``."""
-        scored, targets, places = self.scored, outcome.targets, outcome.places
-        is_index, found, means = scored.weights is not None, [], []
-        for name, forecast, spread in zip(models, forecasts, spreads, strict=True):
-            kept = {}
-            if self.design.keep_forecasts:
-                kept["forecast"] = scored.pick(forecast)[..., None] if is_index else forecast.copy()
-                if name == "climatology":
-                    kept["observed"] = np.stack([target.observed for target in targets])
-                totals.setdefault("kept", []).append((name, outcome.origin, places, kept))
-            if spread is not None:
-                means.append(np.stack(list(map(scored.mean, forecast, (t.cells for t in targets)))))
-                found.append(self._probability_sums(name, means[-1], spread, outcome, kept))
-        forecasts = np.nan_to_num(means)[..., None] if is_index else forecasts
+        targets, places, found = outcome.targets, outcome.places, {}
+        kept = [self._kept(*pair, outcome, totals) for pair in zip(models, forecasts, strict=True)]
+        if outcome.is_sampled:
+            cells = [target.cells for target in targets]
+            means = np.array([list(map(self.scored.mean, own, cells)) for own in forecasts])
+            each = list(map(partial(self._probability_sums, outcome), models, means, spreads, kept))
+            found = {key: np.stack([own[key] for own in each]) for key in each[0]}
+            if self.scored.weights is not None:
+                forecasts = np.nan_to_num(means)[..., None]
         if "by_cell" not in totals:
             shape = len(models), len(self.leads), self.areas.size
             totals["by_cell"] = np.zeros(shape, self._weights.dtype)
         maps = [totals["by_cell"][:, place] for place in places]
         sums = scores.error_sums(forecasts, targets, self._weights, maps, outcome.is_sampled)
-        sums |= {key: np.stack([own[key] for own in found]) for key in found[0]} if found else {}
         totals.setdefault("by_origin", []).append((outcome.origin, places, sums.pop("squares")))
-        for key, values in sums.items():
+        for key, values in (sums | found).items():
             if key not in totals:
                 totals[key] = np.zeros((len(models), len(self.leads), *values.shape[2:]))
             totals[key][:, places] += values
 
+    def _kept(self, name: str, forecast: Array, outcome: Outcome, totals: Sums) -> dict[str, Array]:
+        """What ``keep_forecasts`` asks for of one forecast. It is listed in ``totals`` too."""
+        if not self.design.keep_forecasts:
+            return {}
+        is_index = self.scored.weights is not None
+        kept = {"forecast": self.scored.pick(forecast)[..., None] if is_index else forecast.copy()}
+        if name == "climatology":
+            kept["observed"] = np.stack([target.observed for target in outcome.targets])
+        totals.setdefault("kept", []).append((name, outcome.origin, outcome.places, kept))
+        return kept
+
     def _probability_sums(
-        self, name: str, expected: Array, spread: Spread, outcome: Outcome, kept: dict[str, Array]
+        self, outcome: Outcome, name: str, expected: Array, spread: Spread, kept: dict[str, Array]
     ) -> Sums:
         """From ``(target, member, series)`` forecasts. Any chances are put in ``kept``."""
         scored, series = self.scored, np.stack([target.series for target in outcome.targets])

@@ -19,8 +19,8 @@ from xmfactor.backtest.scores import (
 )
 from xmfactor.forecast.horizon import Horizon
 from xmfactor.memory import require_memory
-from xmfactor.model.area import Area, describe, membership
 from xmfactor.model.base_period import CATEGORIES, normal
+from xmfactor.model.region import Region, describe, membership
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
@@ -70,10 +70,12 @@ _STEP_UNITS |= {"weekly": "weeks", "daily": "days", "hourly": "hours"}
 """The units of the steps ahead, in climpred's words."""
 
 
-class Results:
+class ScoreTotals:
     """One field's scores, added up over the refits."""
 
-    def __init__(self, design: Design, frame: Frame, weights: Weights, region: Area | None) -> None:
+    def __init__(
+        self, design: Design, frame: Frame, weights: Weights, region: Region | None
+    ) -> None:
         self.design, self.frame, self.region = design, frame, region
         areas, members = np.nan_to_num(cell_weights(weights, frame)), frame.shape[0]
         if region is not None:

@@ -15,19 +15,19 @@ import xarray as xr
 from xmfactor.backtest.baselines import fit_baselines
 from xmfactor.backtest.design import Design
 from xmfactor.backtest.hindcasts import FittedMethod, Hindcasts
-from xmfactor.backtest.results import Results
+from xmfactor.backtest.results import ScoreTotals
 from xmfactor.backtest.scores import ScoredSeries
 from xmfactor.errors import InputError, collected_warnings, naming, warn
 from xmfactor.estimate.options import Options
 from xmfactor.forecast.joint import JointForecaster
-from xmfactor.model.area import Area, holding_region, index_weights
 from xmfactor.model.joint import Joint, Variable
+from xmfactor.model.region import Region, holding_region, index_weights
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.model.transform import factors_of, modelled_series
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes import lazy, regions
+from xmfactor.passes import blocks, lazy
 from xmfactor.passes.caching import staged
 from xmfactor.passes.hindcasts import score_chunks
 from xmfactor.passes.reader import Reader
@@ -41,7 +41,7 @@ Fitter = Callable[[Field, Weights, Options], FitState]
 
 def backtest(
     stacks: Sequence[Stack],
-    areas: Mapping[str, Area | None],
+    regions: Mapping[str, Region | None],
     design: Design,
     options: Options,
     fit: Fitter,
@@ -51,7 +51,7 @@ def backtest(
 
     Args:
         stacks: The variables, which have the same steps.
-        areas: By variable: the region whose mean is scored, if any.
+        regions: By variable: the region whose mean is scored, if any.
         design: What to forecast, from when, and with what.
         options: Those of the fits.
         fit: Fits one field.
@@ -62,7 +62,9 @@ def backtest(
     """
     every = design.refit_every or len(design.origins)
     parts = [
-        _Part(stack, layer, field, Results(design, field.frame, weights, areas.get(stack.name)))
+        _Layer(
+            stack, layer, field, ScoreTotals(design, field.frame, weights, regions.get(stack.name))
+        )
         for stack in stacks
         for layer, (field, weights) in enumerate(zip(stack.fields, stack.weights, strict=True))
     ]
@@ -82,16 +84,16 @@ def backtest(
 
 
 @dataclass(eq=False)
-class _Part:
+class _Layer:
     """One layer of one variable."""
 
     stack: Stack
     layer: int
     field: Field
-    results: Results
+    results: ScoreTotals
 
 
-def _datasets(parts: Sequence[_Part], stack: Stack) -> list[xr.Dataset]:
+def _datasets(parts: Sequence[_Layer], stack: Stack) -> list[xr.Dataset]:
     if found := [p.results.dataset() for p in parts if p.stack is stack and p.results.has_scores]:
         return found
     raise InputError(
@@ -100,7 +102,7 @@ def _datasets(parts: Sequence[_Part], stack: Stack) -> list[xr.Dataset]:
     )
 
 
-def _make_readable(parts: Sequence[_Part], held: ExitStack) -> None:
+def _make_readable(parts: Sequence[_Layer], held: ExitStack) -> None:
     """Copy apart the layers that share chunks, in one read, and load the data if it is small."""
     shared = [part for part in parts if max(part.stack.runs or [1]) > 1]
     copies = held.enter_context(staged([part.field.values for part in shared]))
@@ -108,12 +110,12 @@ def _make_readable(parts: Sequence[_Part], held: ExitStack) -> None:
         part.field = Field(part.field.frame, copy)
     if sum(part.field.values.nbytes for part in parts) <= lazy.LAZY_BYTES:
         for part in parts:
-            part.field = Field(part.field.frame, lazy.load(Reader(part.field.values)))
+            part.field = Field(part.field.frame, Reader(part.field.values).load().values)
 
 
 def _refit(
-    parts: Sequence[_Part], origins: Array, options: Options, fit: Fitter
-) -> dict[_Part, FittedMethod]:
+    parts: Sequence[_Layer], origins: Array, options: Options, fit: Fitter
+) -> dict[_Layer, FittedMethod]:
     """Fit the steps up to the first of ``origins``. Returns the parts that have data to score."""
     design, states, variables, in_region = parts[0].results.design, {}, [], []
     for _, layers in groupby(parts, lambda part: part.stack.name):
@@ -151,7 +153,7 @@ def _score(
     field: Field,
     methods: Mapping[str, FittedMethod],
     origins: Array,
-    results: Results,
+    results: ScoreTotals,
     bar: Progress,
 ) -> None:
     """Add to ``results`` the forecasts of one field from the positions ``origins``."""
@@ -174,8 +176,8 @@ def _score(
     timing = numbers[steps], starts, np.asarray(verified.all(axis=2))
     hindcasts = Hindcasts(design, methods, *baselines, scored, results.areas, *timing)
     # A task holds a map for each of its models, members and steps ahead.
-    size = regions.REGION_BYTES // (scored.scale.nbytes * field.frame.shape[0] * leads[-1])
-    groups, sums = regions.slices(regions.even(len(design.models), size)), []
+    size = blocks.BLOCK_BYTES // (scored.scale.nbytes * field.frame.shape[0] * leads[-1])
+    groups, sums = blocks.slices(blocks.even(len(design.models), size)), []
     if len(steps):
         models = [design.models[group] for group in groups]
         sums = score_chunks(field.at(steps).values, hindcasts, models, bar.advance)

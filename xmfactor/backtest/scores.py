@@ -115,7 +115,7 @@ class ScoredSeries:
         return IndexErrors(model, self.weights).spread
 
 
-class Target:
+class Observation:
     """An anomaly that occurred, in the input's units, as every model and origin scores it.
 
     Args:
@@ -173,7 +173,7 @@ def base_offsets(state: FitState, step_numbers: Array) -> Iterator[Array]:
 
 def error_sums(
     forecasts: Array,
-    targets: Sequence[Target],
+    targets: Sequence[Observation],
     weights: Array,
     maps: Sequence[Array],
     spectral: bool,

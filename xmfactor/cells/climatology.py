@@ -39,7 +39,7 @@ class GroupMean(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tally:
+class SeasonalSums:
     """Means by season, and sums of squares and products about them, in double precision.
 
     Two merge with no loss to a large mean or annual cycle: where means of m and n values lie d
@@ -52,7 +52,7 @@ class Tally:
     time_squares: Array | float = 0.0
     waves: dict[int, WaveSums] = field(default_factory=dict)
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: SeasonalSums) -> SeasonalSums:
         seasons = dict(self.seasons)
         squares, products = self.squares + other.squares, self.products + other.products
         time_squares = self.time_squares + other.time_squares
@@ -76,10 +76,12 @@ class Tally:
             moved += old.mean
             seasons[key] = GroupMean(count, moved, time)
         both = {key: self.waves[key] + new for key, new in other.waves.items() if key in self.waves}
-        return Tally(seasons, squares, products, time_squares, self.waves | other.waves | both)
+        return SeasonalSums(
+            seasons, squares, products, time_squares, self.waves | other.waves | both
+        )
 
 
-def tally(values: Array, regressors: Regressors, harmonics: int = 0) -> Tally:
+def seasonal_sums(values: Array, regressors: Regressors, harmonics: int = 0) -> SeasonalSums:
     """Summarise ``values``, shaped ``(step, row, column)``, for up to so many ``harmonics``."""
     trend = bool(regressors.elapsed.any())
     seasons, cycles, sums = {}, {}, np.zeros((3, *values.shape[1:]))
@@ -87,14 +89,14 @@ def tally(values: Array, regressors: Regressors, harmonics: int = 0) -> Tally:
         steps = np.flatnonzero(regressors.season == key)
         chosen = values[_evenly(steps)]
         _, elapsed, angle = regressors.at(steps)
-        seasons[key] = _tally_season(chosen, elapsed, sums[: 3 if trend else 1])
+        seasons[key] = _sum_season(chosen, elapsed, sums[: 3 if trend else 1])
         if harmonics and angle is not None and seasons[key].n.any():
             count = np.broadcast_to(seasons[key].n, values.shape[1:]).ravel()
             flat = chosen.reshape(len(steps), -1)
             cycles[key] = wave_sums(flat, angle, elapsed if trend else None, harmonics, count)
     if not trend:
-        return Tally(seasons, sums[0].copy(), waves=cycles)
-    return Tally(seasons, sums[0], sums[1], sums[2], cycles)
+        return SeasonalSums(seasons, sums[0].copy(), waves=cycles)
+    return SeasonalSums(seasons, sums[0], sums[1], sums[2], cycles)
 
 
 def _evenly(steps: Array) -> slice | Array:
@@ -103,7 +105,7 @@ def _evenly(steps: Array) -> slice | Array:
     return slice(steps[0], steps[-1] + 1, stride) if np.all(np.diff(steps) == stride) else steps
 
 
-def _tally_season(values: Array, elapsed: Array, sums: Array) -> GroupMean:
+def _sum_season(values: Array, elapsed: Array, sums: Array) -> GroupMean:
     """Work in bands of rows that fit the cache, adding to ``sums``."""
     steps, n_rows, n_cols = values.shape
     trend = len(sums) > 1
@@ -179,7 +181,7 @@ def mean_level(levels: Array) -> Array:
     return total / np.where(count, count, np.nan)
 
 
-def fit_cells(total: Tally, n_seasons: int, precision: float, harmonics: int = 0) -> CellFit:
+def fit_cells(total: SeasonalSums, n_seasons: int, precision: float, harmonics: int = 0) -> CellFit:
     """Least squares of each cell on its seasons' levels, their harmonics and one trend.
 
     Gaps are assumed not to depend on the values. A cell that varies by less than the relative
@@ -203,8 +205,10 @@ def fit_cells(total: Tally, n_seasons: int, precision: float, harmonics: int = 0
     return CellFit(levels, slope, np.where(squares > rounding, squares, 0), count, cycle)
 
 
-def _net_of_waves(total: Tally, n_seasons: int, harmonics: int) -> tuple[Tally, Array]:
-    """The tally of what the waves leave of the values and of time, and their coefficients.
+def _net_of_waves(
+    total: SeasonalSums, n_seasons: int, harmonics: int
+) -> tuple[SeasonalSums, Array]:
+    """The sums of what the waves leave of the values and of time, and their coefficients.
 
     A trend fitted to those remainders is the trend of the joint regression.
     """
@@ -218,7 +222,7 @@ def _net_of_waves(total: Tally, n_seasons: int, harmonics: int) -> tuple[Tally, 
         cycles[:, key] = fit.coefficients.reshape(2, -1, *shape)
         explained += fit.explained.reshape(explained.shape)
     squares, products = total.squares - explained[0, 0], total.products - explained[0, 1]
-    return Tally(seasons, squares, products, total.time_squares - explained[1, 1]), cycles
+    return SeasonalSums(seasons, squares, products, total.time_squares - explained[1, 1]), cycles
 
 
 def cycle_at(cycle: Array, regressors: Regressors, cells: Cells) -> Array:
@@ -320,13 +324,14 @@ def held_out_harmonics(
     """
     fold = years.astype(int) % _FOLDS
     folds = [np.flatnonzero(fold == number) for number in np.unique(fold)]
-    tallies = [
-        sum((tally(run[s, None], regressors.at(s), most) for run in series), Tally()) for s in folds
+    fold_sums = [
+        sum((seasonal_sums(run[s, None], regressors.at(s), most) for run in series), SeasonalSums())
+        for s in folds
     ]
     candidates = sorted({min(count, most) for count in _CANDIDATES})
     errors = np.zeros((len(candidates), series.shape[2]))
     for number, steps in enumerate(folds):
-        others = sum(tallies[:number] + tallies[number + 1 :], Tally())
+        others = sum(fold_sums[:number] + fold_sums[number + 1 :], SeasonalSums())
         for error, harmonics in zip(errors, candidates, strict=True):
             cells = fit_cells(others, n_seasons, 0.0, harmonics)
             normal = Climatology(cells.levels, cells.slope, cells.n, cells.n, cells.cycle)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmfactor.errors import InputError
+from xmfactor.numerics.lags import spread_indices
 from xmfactor.numerics.types import Array
 
 _HUGE_FILLS = (1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.96921e36, 9.999e20, 3.4028235e38)
@@ -109,7 +110,7 @@ def _recurs_far_away(extreme: float, side: int, values: Array) -> bool:
     if not _may_be_code(extreme):
         return False
     # Part of the data spans less and leaves a wider gap, so a glimpse clears most chunks cheaply.
-    places = (np.arange(_GLIMPSED) * 0.6180339887498949 % 1 * values.size).astype(int)
+    places = spread_indices(values.size, _GLIMPSED)
     glimpse = _distinct(values[np.unravel_index(places, values.shape)])[0]
     glimpse = glimpse[_CODES_PER_SIDE:-_CODES_PER_SIDE]
     if len(glimpse) > 1 and not _is_far(extreme, side, glimpse):

@@ -12,7 +12,7 @@ from scipy import special
 
 from xmfactor.estimate.options import ForecastRule
 from xmfactor.estimate.rank_rules import NO_DEPENDENCE, PathStep, RankChoice
-from xmfactor.estimate.reduced import SIZE, HeldOut, ReducedField, winsorized
+from xmfactor.estimate.reduced import SIZE, HeldOutRegressions, ReducedField, winsorized
 from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.linalg import NULL, flatten, principal_scores, ratio_rank
@@ -103,7 +103,7 @@ def _cross_validated_rank(reduced: ReducedField) -> RankChoice:
     return RankChoice(rank, "scale-free", reason, path, at_cap=at_cap)
 
 
-def _scores(held: HeldOut, steps: int, baseline: Array | None = None) -> Array:
+def _scores(held: HeldOutRegressions, steps: int, baseline: Array | None = None) -> Array:
     """``(row rank, column rank)`` from (1, 1) on: the gain over forecasts by ``baseline`` slopes.
 
     A rank scores the sum over its entries, less log T for each row and column, as in BIC.
@@ -210,7 +210,7 @@ def _leaves_noise(reduced: ReducedField, rank: Rank) -> bool:
     return any(s[rank[0] - 1, rank[1] - 1] >= _MOST_SKILL * s.max() > 0 for s in skills)
 
 
-def _skill(held: HeldOut) -> Array:
+def _skill(held: HeldOutRegressions) -> Array:
     """``(fold, row rank, column rank)`` from (1, 1) on: each fold's part of the held-out skill.
 
     The skill is the share of the variance that forecasts of each factor from its own past explain,

@@ -18,8 +18,8 @@ from xmfactor.numerics.linalg import (
 )
 from xmfactor.numerics.types import SIDES, Array, Rank
 from xmfactor.numerics.views import View
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.reader import join_runs, join_tiles
-from xmfactor.passes.regions import Region
 from xmfactor.prepare.anomalies import Anomalies, prepared_slabs
 
 
@@ -99,21 +99,21 @@ def _sketch(field: Anomalies) -> Array:
 
 
 def _sums(
-    values: Array, region: Region, preprocessor: Preprocessor, signs: Array, size: int
+    values: Array, block: Block, preprocessor: Preprocessor, signs: Array, size: int
 ) -> Array:
-    cells = np.arange(signs.size).reshape(signs.shape)[region.cells].ravel()
-    entries = signs[region.cells].ravel(), cells % size, np.arange(len(cells) + 1)
+    cells = np.arange(signs.size).reshape(signs.shape)[block.cells].ravel()
+    entries = signs[block.cells].ravel(), cells % size, np.arange(len(cells) + 1)
     adder = sparse.csc_array(entries, (size, len(cells)), preprocessor.dtype)
     sums = np.empty((*values.shape[:2], size), preprocessor.dtype)
-    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+    for member, local, anomalies in prepared_slabs(values, block, preprocessor):
         sums[member, local] = (adder @ flatten(anomalies).T).T
     return sums
 
 
-def _regress(values: Array, region: Region, preprocessor: Preprocessor, series: Array) -> Array:
+def _regress(values: Array, block: Block, preprocessor: Preprocessor, series: Array) -> Array:
     prepared = np.empty(values.shape, preprocessor.dtype)
-    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+    for member, local, anomalies in prepared_slabs(values, block, preprocessor):
         prepared[member, local] = anomalies
     # Steps that hold no data are NaN under a fixed mask, and their series are zero.
     np.nan_to_num(prepared, copy=False)
-    return np.tensordot(series[region.members, region.steps], prepared, ((0, 1), (0, 1)))
+    return np.tensordot(series[block.members, block.steps], prepared, ((0, 1), (0, 1)))

@@ -58,7 +58,7 @@ _RED_PENALTY = 2.0
 the noise's autocorrelation. Tuned on sea-level pressure and 500 hPa height."""
 
 
-class HeldOut(NamedTuple):
+class HeldOutRegressions(NamedTuple):
     """Cross-validated regressions of each entry on the past, as ``(fold, lag, row, column)``.
 
     The entries are in the order that the other folds give, and scaled to variance 1.
@@ -178,21 +178,21 @@ class ReducedField:
         return _order(self.balanced_covariances, self.shape, _RANK_WEIGHT)
 
     @cached_property
-    def regressions(self) -> tuple[HeldOut, HeldOut]:
+    def regressions(self) -> tuple[HeldOutRegressions, HeldOutRegressions]:
         """The held-out regressions of the plain field and of the balanced one."""
         _ = self._covariances  # Both threads need them.
         plain, balanced = in_threads(self.held_out, (False, True))
         return plain, balanced
 
     @property
-    def plain(self) -> HeldOut:
+    def plain(self) -> HeldOutRegressions:
         return self.regressions[0]
 
     @property
-    def balanced(self) -> HeldOut:
+    def balanced(self) -> HeldOutRegressions:
         return self.regressions[1]
 
-    def held_out(self, balanced: bool, from_first: bool = False) -> HeldOut:
+    def held_out(self, balanced: bool, from_first: bool = False) -> HeldOutRegressions:
         """Regress each entry on its own past, or with ``from_first`` on that of the first entry."""
         orders = self.balanced_orders if balanced else self.plain_orders
         values = self.values * np.outer(*self.scales) if balanced else self.values
@@ -209,7 +209,7 @@ class ReducedField:
                 products = split @ (series * past) + squares / steps * (not from_first)
                 parts = products[0] / np.maximum(squares[0], 1), products[1], squares[1], variances
                 sums[:, fold, lag] = np.reshape(parts, (4, *self.shape))
-        return HeldOut(*sums)
+        return HeldOutRegressions(*sums)
 
 
 def starting_values(

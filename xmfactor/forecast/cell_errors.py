@@ -15,7 +15,7 @@ from xmfactor.model.schema import BYTE_UNIT
 from xmfactor.numerics import distribution
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 
 
 class Spread(NamedTuple):
@@ -39,13 +39,13 @@ class Draws(NamedTuple):
 def tile_sizes(model: ErrorModel, depth: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The heights and widths of tiles in which the sources, and ``depth`` more maps, are small."""
     n_rows, n_cols = model.state.frame.shape[2:]
-    cells = regions.REGION_BYTES // (16 * (model.n_sources + depth))
-    return regions.even(n_rows, cells // n_cols), regions.even(n_cols, cells)
+    cells = blocks.BLOCK_BYTES // (16 * (model.n_sources + depth))
+    return blocks.even(n_rows, cells // n_cols), blocks.even(n_cols, cells)
 
 
 def tiles(model: ErrorModel, depth: int) -> list[Cells]:
     """The tiles of ``tile_sizes``, which cover the grid."""
-    rows, cols = map(regions.slices, tile_sizes(model, depth))
+    rows, cols = map(blocks.slices, tile_sizes(model, depth))
     return list(product(rows, cols))
 
 
@@ -137,8 +137,8 @@ class CellErrors:
     def remainder_fields(self, used: Array | slice = slice(None)) -> Array:
         """``(field, row, column)``: real fields less their components, of length 1 in each cell."""
         arrays, cells = self._model.state.arrays, self._cells
-        steps = np.unravel_index(arrays["bank_position"][used], arrays["factors"].shape[:2])
-        fields = arrays["bank_anomaly"][:, *cells][used] * BYTE_UNIT
+        steps = np.unravel_index(arrays["sampled_steps"][used], arrays["factors"].shape[:2])
+        fields = arrays["sampled_fields"][:, *cells][used] * BYTE_UNIT
         fields *= arrays["anomaly_deviation"][cells]
         series = self._model.components.at(steps, arrays["factors"][steps])
         fields -= np.tensordot(series, self.patterns, 1)

@@ -33,7 +33,7 @@ _ORIGINS_PER_FOLD = 250
 """Bounds the cost on long records."""
 
 
-class HeldOut(NamedTuple):
+class HeldOutErrors(NamedTuple):
     """What the held-out forecasts show. Each array has ``leads`` along its first axis.
 
     Attributes:
@@ -84,7 +84,7 @@ def cross_validate(
     components: ForecastSeries,
     unit: float,
     weights: Array | None = None,
-) -> HeldOut:
+) -> HeldOutErrors:
     """Forecast each of five blocks of time from a model that was estimated without it.
 
     The dynamics, each cell's AR(1) and the mean of each season are estimated again for each
@@ -115,7 +115,7 @@ def cross_validate(
     n_independent = len(lags) * _independent_cells(sample.filled)
     rows = []
     for lead, *pieces in zip(leads, *blocks, strict=True):
-        cases = _Cases(*map(np.concatenate, zip(*pieces, strict=True), (0, 0, 0, 1, 1)))
+        cases = _Hindcasts(*map(np.concatenate, zip(*pieces, strict=True), (0, 0, 0, 1, 1)))
         chosen = _stacking_weights(cases, n_independent / lead) if weights is None else weights
         errors = (cases.series - np.tensordot(chosen, cases.series_predictors, 1)) @ axes
         left = cases.cells - np.tensordot(chosen, cases.cell_predictors, 1) - errors @ patterns
@@ -125,10 +125,10 @@ def cross_validate(
         remainder = np.sum(left**2, axis=0) / np.where(counts > 0, counts, np.nan)
         responses = _responses(first, (cases.origins, errors, left))
         rows.append((chosen, errors.T @ errors / max(len(errors), 1), remainder, responses))
-    return HeldOut(np.array(leads), *map(np.stack, zip(*rows, strict=True)))
+    return HeldOutErrors(np.array(leads), *map(np.stack, zip(*rows, strict=True)))
 
 
-class _Cases(NamedTuple):
+class _Hindcasts(NamedTuple):
     """The held-out forecasts of one lead, and what happened."""
 
     origins: Array
@@ -151,7 +151,7 @@ def _hindcasts(
     seasons: Array,
     fold: Fold,
     leads: list[int],
-) -> Iterator[_Cases]:
+) -> Iterator[_Hindcasts]:
     """For each lead, the forecasts into one block of time, by a model and a mean that never saw it.
 
     ``series`` is ``(step, series)``, and ``patterns`` is ``(series, sampled cell)``.
@@ -181,7 +181,7 @@ def _hindcasts(
         usable = np.append(fold.test, False)[following[origins]]
         targets, decay = following[origins[usable]], persistence**lead
         path, means, cells = paths[usable, lead - 1], series_means[:, usable], cell_means[:, usable]
-        yield _Cases(
+        yield _Hindcasts(
             origins[usable],
             series[targets],
             anomalies[targets],
@@ -205,7 +205,7 @@ def _independent_cells(values: Array) -> float:
     return float(np.trace(square) ** 2 / np.sum(square**2)) if square.any() else 1.0
 
 
-def _stacking_weights(cases: _Cases, n_independent: float) -> Array:
+def _stacking_weights(cases: _Hindcasts, n_independent: float) -> Array:
     """The predictors' weights, by non-negative least squares on the held-out forecasts.
 
     All cells share them, so a sample of the cells is enough. A ridge draws them towards the mean

@@ -34,7 +34,7 @@ _OVERFLOW = 1e6
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _NormalEquations:
     """X'X and X'Y, for the series Y and their lags X. Every model here is estimated from them."""
 
     square: Array
@@ -42,20 +42,22 @@ class _Sums:
     steps: int
 
     @classmethod
-    def of(cls, past: Array, present: Array) -> _Sums:
+    def of(cls, past: Array, present: Array) -> _NormalEquations:
         return cls(past.T @ past, past.T @ present, len(past))
 
-    def __sub__(self, other: _Sums) -> _Sums:
-        return _Sums(self.square - other.square, self.cross - other.cross, self.steps - other.steps)
+    def __sub__(self, other: _NormalEquations) -> _NormalEquations:
+        return _NormalEquations(
+            self.square - other.square, self.cross - other.cross, self.steps - other.steps
+        )
 
     @cached_property
-    def components(self) -> tuple[Array, _Sums]:
+    def components(self) -> tuple[Array, _NormalEquations]:
         """The principal axes of the series, and the same sums along them."""
         count = self.cross.shape[1]
         axes = spectrum(self.square[:count, :count]).vectors
         lagged = np.kron(np.eye(_LARGEST_ORDER), axes)
         square, cross = lagged.T @ self.square @ lagged, lagged.T @ self.cross @ axes
-        return axes, _Sums(square, cross, self.steps)
+        return axes, _NormalEquations(square, cross, self.steps)
 
     @property
     def shared(self) -> float:
@@ -70,7 +72,7 @@ class _Sums:
         return np.diag(self.cross) / np.maximum(np.diag(self.square)[:count], 1e-300)
 
 
-_Estimator: TypeAlias = Callable[[_Sums], Array]
+_Estimator: TypeAlias = Callable[[_NormalEquations], Array]
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,9 @@ class Autoregression:
         """The same model, with its slopes estimated from the steps in the mask ``train``."""
         series = series / (np.abs(series).max(initial=0) or 1.0)
         present = lags.pairs(1, train)[0]
-        slopes = self.estimator(_Sums.of(_lagged(series, lags)[present], series[present]))
+        slopes = self.estimator(
+            _NormalEquations.of(_lagged(series, lags)[present], series[present])
+        )
         return replace(self, slopes=slopes if self.may_explode else _stable(slopes))
 
     def forecast(self, recent: Array, step_number: int, steps: int) -> Array:
@@ -152,10 +156,14 @@ def _held_out_loss(series: Array, lags: Lags) -> Callable[[_Estimator], float]:
     past, (present, before) = _lagged(series, lags), lags.pairs(1)
     following = np.full(len(series) + 1, -1)
     following[before] = present
-    whole, folds = _Sums.of(past[present], series[present]), []
+    whole, folds = _NormalEquations.of(past[present], series[present]), []
     for fold in time_folds(lags, _FOLDS):
         if len(held := present[fold.test[present]]):
-            rest = whole - _Sums.of(past[held], series[held]) if len(held) < whole.steps else whole
+            rest = (
+                whole - _NormalEquations.of(past[held], series[held])
+                if len(held) < whole.steps
+                else whole
+            )
             targets = [held[:: len(held) // _SCORED_ORIGINS + 1]]
             for _ in range(_SCORED_LEADS - 1):
                 targets.append(following[targets[-1]])
@@ -172,11 +180,11 @@ def _held_out_loss(series: Array, lags: Lags) -> Callable[[_Estimator], float]:
     return loss
 
 
-def _own_ar(sums: _Sums) -> Array:
+def _own_ar(sums: _NormalEquations) -> Array:
     return np.diag(sums.own)
 
 
-def _shrunk_vars(models: list[tuple[int, int, float]], sums: _Sums) -> Array:
+def _shrunk_vars(models: list[tuple[int, int, float]], sums: _NormalEquations) -> Array:
     """The mean of some VARs in principal components, each shrunk towards one AR(1) per component.
 
     Each model is its order, the number of components that drive the others, and a ridge penalty.
@@ -197,7 +205,7 @@ def _shrunk_vars(models: list[tuple[int, int, float]], sums: _Sums) -> Array:
     return (axes @ total.reshape(longest, count, count) @ axes.T).reshape(-1, count) / len(models)
 
 
-def _matrix_ar(rank: Rank, sums: _Sums) -> Array:
+def _matrix_ar(rank: Rank, sums: _NormalEquations) -> Array:
     """The matrix autoregression X(t) = F X(t-1) G', by alternating least squares."""
     count = rank[0] * rank[1]
     square = sums.square[:count, :count].reshape(*rank, *rank)

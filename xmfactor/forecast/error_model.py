@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xmfactor.forecast.components import ForecastSeries
-from xmfactor.forecast.cross_validation import HeldOut, at_leads
+from xmfactor.forecast.cross_validation import HeldOutErrors, at_leads
 from xmfactor.forecast.horizon import LONGEST_MEMORY
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
@@ -55,7 +55,7 @@ class ErrorModel:
         self,
         state: FitState,
         components: ForecastSeries,
-        held_out: HeldOut,
+        held_out: HeldOutErrors,
         unit: float,
         carries_residual: bool,
     ) -> None:
@@ -63,7 +63,7 @@ class ErrorModel:
         arrays, series, leads = state.arrays, components.series, held_out.leads
         self.state, self.components, self.leads = state, components, leads
         self.cycle = state.time_plan.cycle
-        self.n_sources = components.count + len(arrays["bank_position"])
+        self.n_sources = components.count + len(arrays["sampled_steps"])
         self.roots = _roots(held_out.covariances * unit**2, series.T @ series / len(series))
         # The remainder is the residual, and the part of the factors that the components leave.
         lesser = arrays["factors"][components.known] - components.factors(series)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 
 import numpy as np
@@ -15,16 +14,15 @@ from xmfactor.errors import (
     check_count,
     check_flag,
     check_level,
-    naming,
     warn,
 )
 from xmfactor.forecast.horizon import Horizon, check_steps, check_window, future_step_numbers
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.labels import ForecastLabels
 from xmfactor.forecast.origin import Origin
-from xmfactor.forecast.results import Bounds, Result
-from xmfactor.model.area import Area, holding_region
-from xmfactor.model.joint import Joint, Part, Variable
+from xmfactor.forecast.results import Bounds, FieldForecast
+from xmfactor.model.joint import Joint
+from xmfactor.model.region import Region, holding_region
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
@@ -40,7 +38,7 @@ def issue(
     window: int,
     anomaly: bool,
     bounds: Sequence[Bounds],
-) -> list[Result]:
+) -> list[FieldForecast]:
     """Check a forecast's arguments, and make it for each part. All start after the latest step.
 
     Args:
@@ -55,7 +53,7 @@ def issue(
     """
     joint, window, origins, limits = forecaster.joint, check_window(window), [], []
     for index, part in enumerate(joint.parts):
-        with _named(joint, part):
+        with joint.naming(part):
             steps = check_steps(steps, part.state.frame.shape[1])
             _check_anomaly(anomaly, part.state)
             limits.append(_check_bounds(bounds[index]))
@@ -68,7 +66,7 @@ def issue(
     call += f", window={window}" * (window > 1)
     results = []
     for index, (part, origin) in enumerate(zip(joint.parts, origins, strict=True)):
-        with _named(joint, part):
+        with joint.naming(part):
             start = last - joint.offsets[index]
             horizon = _horizon(part.state, origin, start, steps, window)
             observed = _observed(origin, horizon)
@@ -78,15 +76,17 @@ def issue(
             part.state, origin.frame, start, horizon.windows, forecast.dynamics, f"{text})", anomaly
         )
         usable = horizon.complete[:, None] & _current_members(origin)
-        results.append(Result(forecast, horizon, observed, usable, limits[index], anomaly, labels))
+        results.append(
+            FieldForecast(forecast, horizon, observed, usable, limits[index], anomaly, labels)
+        )
     _warn_of_lone_parts(forecaster, results)
     return results
 
 
 def forecasts(
     joint: Joint,
-    results: Sequence[Result],
-    regions: Sequence[Area | None],
+    results: Sequence[FieldForecast],
+    regions: Sequence[Region | None],
     level: float,
     terciles: bool,
 ) -> list[xr.Dataset]:
@@ -94,7 +94,7 @@ def forecasts(
     level, each, datasets = check_level("level", level), iter(results), []
     check_flag("terciles", terciles)
     for variable, region in zip(joint.variables, regions, strict=True):
-        with _named(joint, variable):
+        with joint.naming(variable):
             for present in holding_region(variable.states, region):
                 result = next(each)
                 if terciles or region is not None:
@@ -108,7 +108,7 @@ def forecasts(
 
 def ensembles(
     forecaster: JointForecaster,
-    results: Sequence[Result],
+    results: Sequence[FieldForecast],
     members: int,
     random_state: int | np.random.Generator | None,
 ) -> list[xr.DataArray]:
@@ -119,12 +119,7 @@ def ensembles(
     draws = forecaster.draws([result.forecast for result in results], members, rng)
     for result in results:
         _warn_of_simulated_samples(result.state)
-    return list(map(Result.ensemble, results, draws))
-
-
-def _named(joint: Joint, subject: Part | Variable) -> AbstractContextManager[None]:
-    """Errors say which part they are about, if there are several."""
-    return naming(subject.name) if len(joint.parts) > 1 else nullcontext()
+    return list(map(FieldForecast.ensemble, results, draws))
 
 
 def _horizon(state: FitState, origin: Origin, start: int, steps: int, window: int) -> Horizon:
@@ -171,7 +166,7 @@ def _current_members(origin: Origin) -> Array:
     return current
 
 
-def _warn_of_lone_parts(forecaster: JointForecaster, results: Sequence[Result]) -> None:
+def _warn_of_lone_parts(forecaster: JointForecaster, results: Sequence[FieldForecast]) -> None:
     pairs = zip(forecaster.joint.parts, results, strict=True)
     ahead = [p.variable.name for p, own in pairs if not own.forecast.error_model.components.joint]
     if ahead and forecaster.links_parts:

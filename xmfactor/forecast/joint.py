@@ -26,7 +26,7 @@ _MEMORY_POWER = 0.5
 """Tuned. A part's component counts by its lag-1 autocorrelation to this power."""
 _FEWEST_FIELDS = 10
 """Not tuned. Fewer sampled fields would say too little of how the cells vary together."""
-_Source = tuple[str, int, int]
+_ShockName = tuple[str, int, int]
 """The name of a random source, by which parts share it: its kind, a member and a number."""
 
 
@@ -146,7 +146,7 @@ class JointForecaster:
         return draws
 
     def _shocks(
-        self, names: list[_Source], shape: tuple[int, int, int], rng: np.random.Generator
+        self, names: list[_ShockName], shape: tuple[int, int, int], rng: np.random.Generator
     ) -> Pair:
         """Standard normal ``(sample, member, step, source)``, and the result of ``_mixing``."""
         samples, members, steps = shape
@@ -164,10 +164,10 @@ class JointForecaster:
             shocks[..., shared] = shocks @ mixing + shocks[..., shared] @ left_over
         return shocks, mixing
 
-    def _sampled_steps(self, index: int) -> list[_Source]:
+    def _sampled_steps(self, index: int) -> list[_ShockName]:
         """The member and the joint step number of each field that one part sampled."""
         state = self.joint.parts[index].state
-        members, steps = np.unravel_index(state.arrays["bank_position"], state.known.shape)
+        members, steps = np.unravel_index(state.arrays["sampled_steps"], state.known.shape)
         numbers = state.time_plan.step_numbers[steps] + self.joint.offsets[index]
         return [("step", int(m), int(t)) for m, t in zip(members, numbers, strict=True)]
 
@@ -183,13 +183,13 @@ class JointForecaster:
             shared = shared.union(*sampled)
         return [np.array([step in shared for step in own]) for own in sampled]
 
-    def _source_names(self, index: int, forecast: Forecast, used: Array) -> list[_Source]:
+    def _source_names(self, index: int, forecast: Forecast, used: Array) -> list[_ShockName]:
         components = forecast.error_model.components
         owner = "joint series" if components.joint else f"series of {self.joint.parts[index].name}"
         names = [(owner, 0, n) for n in range(components.count)]
         return names + list(compress(self._sampled_steps(index), used))
 
-    def _mixing(self, names: list[_Source]) -> Array:
+    def _mixing(self, names: list[_ShockName]) -> Array:
         """``(source, component)``: the joint series at the sampled steps, made orthonormal."""
         values = np.zeros((len(names), self._series.shape[1]))
         if not self.links_parts:

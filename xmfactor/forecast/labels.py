@@ -13,7 +13,7 @@ import xarray as xr
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.model.state import FitState
 from xmfactor.numerics.types import Array
-from xmfactor.passes.regions import Values
+from xmfactor.passes.blocks import Values
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.labels import Frame
 from xmfactor.time.axis import EDGES

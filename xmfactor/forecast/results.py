@@ -17,19 +17,19 @@ from xmfactor.forecast.cell_errors import CellErrors, Draws, IndexErrors, Spread
 from xmfactor.forecast.forecaster import Forecast
 from xmfactor.forecast.horizon import Horizon
 from xmfactor.forecast.labels import ForecastLabels
-from xmfactor.model.area import Area, describe, index_weights
 from xmfactor.model.base_period import index_tercile_edges, normal, tercile_edges
+from xmfactor.model.region import Region, describe, index_weights
 from xmfactor.model.state import FitState
 from xmfactor.numerics import distribution
 from xmfactor.numerics.types import Array
-from xmfactor.passes import lazy, regions
-from xmfactor.passes.regions import Region, Values
+from xmfactor.passes import blocks, lazy
+from xmfactor.passes.blocks import Block, Values
 
 Bounds: TypeAlias = tuple[float | None, float | None] | None
 
 
 @dataclass(frozen=True)
-class Result:
+class FieldForecast:
     """One field's forecast in the input's units, as means over the windows of ``horizon``.
 
     Attributes:
@@ -64,7 +64,7 @@ class Result:
         rest = self._generate(partial(self._ranges_in, level, terciles), 5 if terciles else 2)
         return self.labels.dataset(mean, rest, level)
 
-    def index(self, region: Area, present: bool, level: float, terciles: bool) -> xr.Dataset:
+    def index(self, region: Region, present: bool, level: float, terciles: bool) -> xr.Dataset:
         """The forecast of an area mean. It is NaN unless the field is ``present`` in the region."""
         if not present:
             values = np.full((6 if terciles else 3, *self.usable.T.shape), np.nan)
@@ -155,21 +155,21 @@ class Result:
         """
         model, (targets, members) = self.forecast.error_model, self.usable.shape
         steps, grid = len(self.forecast.leads), self.state.frame.shape[2:]
-        fitting = regions.REGION_BYTES // (8 * members * steps * grid[1])
-        runs = regions.even(count, fitting) if samples else (count,)
+        fitting = blocks.BLOCK_BYTES // (8 * members * steps * grid[1])
+        runs = blocks.even(count, fitting) if samples else (count,)
         depth = steps * (runs[0] * members + model.components.count) + len(self.horizon.pairs[0])
         shape = count * members, targets, *grid
         chunks = tuple(run * members for run in runs), (targets,), *tile_sizes(model, depth)
-        block = partial(_block, make, members)
+        chunk = partial(_chunk, make, members)
         if 8 * math.prod(shape[1:]) * members * (count if samples else 1) > lazy.LAZY_BYTES:
-            return lazy.generate(block, shape, chunks).reshape(count, members, *shape[1:])
+            return lazy.generate(chunk, shape, chunks).reshape(count, members, *shape[1:])
         values = np.empty(shape)
-        for parts in product(*map(regions.slices, chunks)):
-            values[parts] = block(Region(*parts))
+        for parts in product(*map(blocks.slices, chunks)):
+            values[parts] = chunk(Block(*parts))
         return values.reshape(count, members, *shape[1:])
 
 
-def _block(make: Callable[[Cells, slice], Array], members: int, region: Region) -> Array:
+def _chunk(make: Callable[[Cells, slice], Array], members: int, block: Block) -> Array:
     """One chunk, whose first axis runs over the members of each sample or variable in turn."""
-    part = slice(region.members.start // members, region.members.stop // members)
-    return make(region.cells, part).swapaxes(1, 2).reshape(region.shape)
+    part = slice(block.members.start // members, block.members.stop // members)
+    return make(block.cells, part).swapaxes(1, 2).reshape(block.shape)

@@ -12,8 +12,8 @@ from xmfactor.estimate.options import Options
 from xmfactor.estimate.rank_rules import PathStep
 from xmfactor.estimate.solvers import Solution
 from xmfactor.estimate.uncertainty import cell_errors, side_errors
-from xmfactor.model.carryover import last_read
 from xmfactor.model.joint import Joint
+from xmfactor.model.last_read import last_read
 from xmfactor.model.regression import RegressionRead
 from xmfactor.model.state import FitState, Settings, shared_out
 from xmfactor.numerics.linalg import Spectra, merge_bases

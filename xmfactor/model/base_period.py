@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xmfactor.cells.climatology import EVERYWHERE, Regressors, Tally, tally
+from xmfactor.cells.climatology import EVERYWHERE, Regressors, SeasonalSums, seasonal_sums
 from xmfactor.errors import InputError, time_span
 from xmfactor.model.schema import BYTE_UNIT
 from xmfactor.model.state import FitState
@@ -22,8 +22,8 @@ from xmfactor.numerics.autoregression import ar1
 from xmfactor.numerics.distribution import skewed
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.passes.reader import Parts, join_tiles
-from xmfactor.passes.regions import Region
+from xmfactor.passes.blocks import Block
+from xmfactor.passes.reader import BlockResults, join_tiles
 from xmfactor.time.plan import BasePeriod, TimePlan, base_steps
 from xmfactor.time.seasons import Seasons
 
@@ -52,26 +52,28 @@ def base_seasons(time_plan: TimePlan, time: xr.DataArray, base: BasePeriod) -> A
     return np.where(in_base, season, -1)
 
 
-def tally_base(seasons: Array, values: Array, region: Region) -> Tally:
+def base_sums(seasons: Array, values: Array, block: Block) -> SeasonalSums:
     """One chunk's share of the base period's means and sums of squares."""
-    own = seasons[region.steps]
+    own = seasons[block.steps]
     steps = as_index(np.flatnonzero(own >= 0))
     regressors = Regressors(own[steps], np.zeros(len(own[steps])))
-    return sum((tally(run[steps], regressors) for run in values if own.max() >= 0), Tally())
+    return sum(
+        (seasonal_sums(run[steps], regressors) for run in values if own.max() >= 0), SeasonalSums()
+    )
 
 
-def base_arrays(tiles: Parts, seasons: Array) -> dict[str, Array]:
-    """What a fit keeps of its base period, from the merged results of ``tally_base``.
+def base_arrays(tiles: BlockResults, seasons: Array) -> dict[str, Array]:
+    """What a fit keeps of its base period, from the merged results of ``base_sums``.
 
     A cell with no value in some season of the base period has no normal there.
     """
 
-    def maps(total: Tally) -> Pair:
+    def maps(total: SeasonalSums) -> Pair:
         groups = [total.seasons[key] for key in range(seasons.max() + 1)]
         levels = np.stack([np.where(group.n > 0, group.mean, np.nan) for group in groups])
         return levels, np.sqrt(total.squares / np.maximum(sum(group.n for group in groups), 1))
 
-    levels, deviation = join_tiles([(region, maps(total)) for region, total in tiles])
+    levels, deviation = join_tiles([(block, maps(total)) for block, total in tiles])
     if np.isnan(levels).all():
         raise InputError("The field has no data in the base period. Give years that it has.")
     in_base = (seasons >= 0).astype(np.int8)
@@ -136,8 +138,8 @@ def index_tercile_edges(state: FitState, windows: Array, weights: Array) -> Arra
     cells: Any = np.nonzero(weights)
     sizes, trend = (part * weights[cells] for part in _deviations(state, cells))
     steps = state.time_plan.step_numbers
-    parts = state.time_plan.cycle.part(steps[arrays["bank_position"] % len(steps)])
-    fields = arrays["bank_anomaly"][:, *cells] / arrays["season_spread"][:, *cells][parts]
+    parts = state.time_plan.cycle.part(steps[arrays["sampled_steps"] % len(steps)])
+    fields = arrays["sampled_fields"][:, *cells] / arrays["season_spread"][:, *cells][parts]
     fields /= np.maximum(np.linalg.norm(fields, axis=0), 1e-30)
     deviation = np.linalg.norm(sizes @ fields.T, axis=1)
     shares = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from xmfactor.cells.harmonics import waves
-from xmfactor.errors import InputError, naming
+from xmfactor.errors import InputError
 from xmfactor.model import transform
 from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
@@ -42,7 +41,7 @@ def common_factors(joint: Joint, sources: Sequence[Source] | None = None) -> Com
     factors = [state.arrays["factors"] for state in states]
     frames, numbers = [s.frame for s in states], [s.time_plan.step_numbers for s in states]
     for index, source in enumerate(sources or ()):
-        with naming(joint.parts[index].name) if len(states) > 1 else nullcontext():
+        with joint.naming(joint.parts[index]):
             field, numbers[index] = transform.modelled_series(states[index], source)
             factors[index] = transform.factors_of(states[index], field, numbers[index])
         frames[index] = field.frame

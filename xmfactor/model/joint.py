@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -13,7 +14,7 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags, locate
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame, same_members
-from xmfactor.prepare.layers import Key, layer_label, layer_position, part_name
+from xmfactor.prepare.layers import PartKey, layer_label, layer_position, part_name
 
 _FEWEST_PAIRS = 36
 """Derived: twelve pairs of neighbouring steps for each of the three fewest components of modes.
@@ -52,7 +53,7 @@ class Part:
         return None if dim is None else layer_label(self.state.input_frame, dim)
 
     @property
-    def key(self) -> Key:
+    def key(self) -> PartKey:
         name = self.variable.name
         return name if self.variable.layer_dim is None else (name, self.layer)
 
@@ -98,6 +99,10 @@ class Joint:
     @cached_property
     def parts(self) -> list[Part]:
         return [Part(each, state) for each in self.variables for state in each.states]
+
+    def naming(self, subject: Part | Variable) -> AbstractContextManager[None]:
+        """Within this, errors say which part they are about, if there are several."""
+        return naming(subject.name) if len(self.parts) > 1 else nullcontext()
 
     @property
     def first(self) -> FitState:

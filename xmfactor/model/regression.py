@@ -23,9 +23,9 @@ from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sums, product_sums
 from xmfactor.numerics.types import Array
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.cell_sums import CellSums, Maps, Strided, sum_together
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Region
 from xmfactor.prepare.pipeline import covering
 from xmfactor.progress import Progress
 
@@ -69,7 +69,7 @@ class RegressionTerms:
     def half_names(self) -> list[Strided]:
         return [Strided(name, self.stride) for name in ("first half", "second half")]
 
-    def sums(self, anomalies: Array, band: Region, with_squares: bool = False) -> Maps:
+    def sums(self, anomalies: Array, band: Block, with_squares: bool = False) -> Maps:
         """Of one member's ``(step, row, column)`` anomalies in ``band``."""
         at = band.members.start, band.steps
         used = as_index(np.flatnonzero(~np.isnan(self.series[at][:, 0])))
@@ -89,7 +89,7 @@ class RegressionTerms:
         return maps
 
 
-def _joint_sums(terms: RegressionTerms, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+def _joint_sums(terms: RegressionTerms, anomalies: Array, band: Block) -> tuple[Maps, list[Array]]:
     return terms.sums(anomalies, band, with_squares=True), []
 
 

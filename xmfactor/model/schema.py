@@ -29,6 +29,8 @@ def sided(
 CELLS = ("row", "col")
 
 
+SAVED_AS = {"sampled_fields": "bank_anomaly", "sampled_steps": "bank_position"}
+"""The arrays that have another name in a saved file."""
 BYTE_UNIT = 1 / 16
 """What 1 stands for in the arrays that are stored as single bytes."""
 SHORT_UNIT = 1 / 1024
@@ -58,10 +60,10 @@ MEMORY: dict[str, Entry] = {
         ("year_part", *CELLS), "standard deviation of the anomaly over that of the whole year"
     ),
     "season_skew": _optional(("year_part", *CELLS), "skewness of the anomaly, in sixteenths"),
-    "bank_anomaly": _optional(
+    "sampled_fields": _optional(
         ("bank_step", *CELLS), "anomaly at a few steps, in sixteenths of its standard deviation"
     ),
-    "bank_position": _optional(("bank_step",), "place of those steps, counted member after member"),
+    "sampled_steps": _optional(("bank_step",), "place of those steps, counted member after member"),
     "sample_position": _optional(("sample_cell",), "place of a few cells, counted along the rows"),
     "sample_series": _optional(
         ("member", "sample_part", "time", "sample_cell"),

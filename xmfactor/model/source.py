@@ -16,8 +16,8 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
+from xmfactor.passes.blocks import Values
 from xmfactor.passes.fingerprints import Fingerprints
-from xmfactor.passes.regions import Values
 from xmfactor.prepare.field import Field, open_like
 from xmfactor.prepare.labels import Frame, same_members
 from xmfactor.prepare.layers import layer_of

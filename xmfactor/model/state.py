@@ -13,7 +13,7 @@ import xarray as xr
 from xmfactor.cells.climatology import EVERYWHERE, Climatology
 from xmfactor.cells.gaps import GapFiller
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.model.schema import SCHEMA
+from xmfactor.model.schema import SAVED_AS, SCHEMA
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array, Pair, Rank
 from xmfactor.prepare.labels import Frame
@@ -190,7 +190,7 @@ class FitState:
         """The named arrays, with labels for our own dimensions."""
         frame = self.frame
         variables = {
-            frame.own(name): frame.variable(
+            frame.own(SAVED_AS.get(name, name)): frame.variable(
                 self.arrays[name].copy(), SCHEMA[name].roles, self.attrs(name)
             )
             for name in names

@@ -18,8 +18,8 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes import lazy
+from xmfactor.passes.blocks import Block, Chunks
 from xmfactor.passes.reader import Reader, Values
-from xmfactor.passes.regions import Chunks, Region
 from xmfactor.prepare.anomalies import anomalies_and_factors, read_factors
 from xmfactor.prepare.field import Field, dated_like, in_time_order
 from xmfactor.prepare.labels import Frame, same_members
@@ -30,15 +30,13 @@ def _common_component(
     factors: Array,
     climatology: Climatology,
     regressors: Regressors | None,
-    region: Region,
+    block: Block,
 ) -> Array:
     """A X P' in one chunk and in the input's units, plus the climatology if given regressors."""
-    rows, cols = loadings[0][region.rows], loadings[1][region.cols]
-    values = climatology.unscale(
-        rows @ factors[region.members, region.steps] @ cols.T, region.cells
-    )
+    rows, cols = loadings[0][block.rows], loadings[1][block.cols]
+    values = climatology.unscale(rows @ factors[block.members, block.steps] @ cols.T, block.cells)
     if regressors is not None:
-        values += climatology.expected(regressors.at(region.steps), region.cells)
+        values += climatology.expected(regressors.at(block.steps), block.cells)
     return values
 
 
@@ -113,10 +111,10 @@ def anomalies_of(
     constants = state.preprocessor(step_numbers), [state.pair("@_filter")]
     runs = Reader(field.values).in_order("steps", anomalies_and_factors, *constants, members=True)
     cells, sample, is_empty = new_data.sampled_cells(state), [], True
-    for region, (anomalies, (factors,)) in runs:
+    for block, (anomalies, (factors,)) in runs:
         sample.append(anomalies[..., *cells])
         is_empty &= bool(np.isnan(factors).all())
-        yield region.steps, anomalies, factors
+        yield block.steps, anomalies, factors
     if field.is_new:
         new_data.check_anomalies(state, np.hstack(sample), step_numbers, cells)
         if is_empty:

@@ -18,7 +18,7 @@ from xmfactor.modes.oscillations import COVERAGE
 from xmfactor.modes.validation import USEFUL_SKILL
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.regions import Region
+from xmfactor.passes.blocks import Block
 from xmfactor.prepare.labels import Frame
 
 _SHARE = "share of the anomaly variance explained"
@@ -110,9 +110,9 @@ def mode_field(
     return frame.field(values, name, history, True).assign_attrs(caveat)
 
 
-def _sum_of_modes(series: Array, maps: Array, region: Region) -> Array:
-    """``(member, time, mode)`` series times ``(mode, row, column)`` maps, in one region."""
-    return np.tensordot(series[region.members, region.steps], maps[:, region.rows, region.cols], 1)
+def _sum_of_modes(series: Array, maps: Array, block: Block) -> Array:
+    """``(member, time, mode)`` series times ``(mode, row, column)`` maps, in one block."""
+    return np.tensordot(series[block.members, block.steps], maps[:, block.rows, block.cols], 1)
 
 
 def _caveat(analysis: Analysis, series: Array) -> dict[str, str]:

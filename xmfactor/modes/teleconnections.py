@@ -33,16 +33,16 @@ from xmfactor.numerics.lags import Lags, following, locate
 from xmfactor.numerics.regression import RegressionSums, product_sums
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.cell_sums import CellSums, Maps, sum_cells
 from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Region
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.field import Field
+from xmfactor.prepare.first_read import cell_statistics
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.pipeline import differences
 from xmfactor.prepare.series import open_series, paired_steps
-from xmfactor.prepare.survey import survey
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import Seasonal, TimePlan
 
@@ -52,7 +52,7 @@ _ROUNDING = 1e-13
 """Derived: a variance under this share of the mean square is lost in double-precision sums."""
 
 
-class _Record(NamedTuple):
+class _Variable(NamedTuple):
     """The field or the series, on the field's step numbers, with what makes it anomalies."""
 
     field: Field
@@ -93,7 +93,7 @@ def regress(
         f"{len(shifts) * labels.size} regression maps",
         "Ask for fewer lags or series at a time.",
     )
-    x, y = _Record(index.at(kept), steps), _Record(field, time_axis.step_numbers)
+    x, y = _Variable(index.at(kept), steps), _Variable(field, time_axis.step_numbers)
     _check_overlap(x, y, shifts)
     if stride > 1:
         warn(
@@ -101,7 +101,7 @@ def regress(
             "single step that it is stamped at. If its values are longer means, resample the field."
         )
     span = max(steps[0], y.step_numbers[0]), min(steps[-1], y.step_numbers[-1])
-    x, y = (_with_climatology(record, span, plan) for record in (x, y))
+    x, y = (_with_climatology(variable, span, plan) for variable in (x, y))
     maps = np.empty((3, len(shifts), labels.size, *frame.shape[2:]))
     for remainder in np.unique(shifts % stride):
         together = shifts % stride == remainder
@@ -129,11 +129,11 @@ def _as_field(series: xr.DataArray, frame: Frame) -> tuple[xr.DataArray, Field]:
     return labels, Field(own, values)
 
 
-def _check_overlap(x: _Record, y: _Record, lags: Array) -> None:
+def _check_overlap(x: _Variable, y: _Variable, lags: Array) -> None:
     known = x.step_numbers[~np.isnan(x.field.values).all(axis=(0, 2, 3))]
     for lag in lags:
         if (count := np.isin(known + lag, y.step_numbers).sum()) < _FEWEST_STEPS:
-            ours, theirs = (record.field.frame.time.values for record in (y, x))
+            ours, theirs = (variable.field.frame.time.values for variable in (y, x))
             raise InputError(
                 f"At lag {lag}, the field and the series share {count} steps with data, and at "
                 f"least {_FEWEST_STEPS} are needed. The field runs from {time_span(ours)}, "
@@ -141,15 +141,15 @@ def _check_overlap(x: _Record, y: _Record, lags: Array) -> None:
             )
 
 
-def _with_climatology(record: _Record, span: tuple[int, int], options: TimePlan) -> _Record:
+def _with_climatology(variable: _Variable, span: tuple[int, int], options: TimePlan) -> _Variable:
     """Take seasonal differences, or fit the climatology and trend of the steps within ``span``."""
-    field, step_numbers = record[:2]
+    field, step_numbers = variable[:2]
     seasonal, period = options.seasonal, options.period
     if pairs := replace(options, time_axis=TimeAxis.of(field.frame.time)).pairs:
         field = Field(field.frame.at(pairs[0]), differences(field.values, *pairs))
         step_numbers, seasonal, period = step_numbers[pairs[0]], None, None
     if seasonal is None and not options.detrend:
-        return _Record(field, step_numbers)
+        return _Variable(field, step_numbers)
     inside = np.flatnonzero((span[0] <= step_numbers) & (step_numbers <= span[1]))
     if len(inside) < _FEWEST_STEPS:
         raise InputError("The field and the series overlap too little for a climatology or trend.")
@@ -159,16 +159,16 @@ def _with_climatology(record: _Record, span: tuple[int, int], options: TimePlan)
     regressors, no_sample = plan.regressors(own - own[inside[0]]), np.empty((0, 2), int)
     reader, within = Reader(part.values, bands=part.bands), regressors.at(inside)
     rounding = max(2 * float(np.finfo(part.values.dtype).eps), 1e-12)
-    fit = survey(reader, within, plan.n_seasons, no_sample, rounding, plan.smoothing).cells
+    fit = cell_statistics(reader, within, plan.n_seasons, no_sample, rounding, plan.smoothing).cells
     varies = fit.squares > 0
     climatology = Climatology(fit.levels, fit.slope, varies, varies, fit.cycle)
     waves = 0 if fit.cycle is None else fit.cycle.shape[1]
     fitted = plan.n_seasons * (1 + waves) - 1 + options.detrend
     freedom = 1 - fitted / (len(inside) * field.frame.shape[0])
-    return _Record(field, step_numbers, (climatology, regressors), freedom)
+    return _Variable(field, step_numbers, (climatology, regressors), freedom)
 
 
-def _maps(x: _Record, y: _Record, lags: Array, stride: int) -> Array:
+def _maps(x: _Variable, y: _Variable, lags: Array, stride: int) -> Array:
     """The slope, correlation and p-value, as ``(3, lag, series, row, column)``, in one read.
 
     The series has a value every ``stride`` steps, and the lags differ by multiples of that.
@@ -202,7 +202,7 @@ def _standardised(series: Array) -> Array:
     return centred / np.where(deviation > 0, deviation, np.nan)
 
 
-def _sums(series: Array, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+def _sums(series: Array, anomalies: Array, band: Block) -> tuple[Maps, list[Array]]:
     sums = RegressionSums.of(series[band.members.start, band.steps], anomalies)
     return dict(zip(sums._fields, sums, strict=True)), [anomalies]
 

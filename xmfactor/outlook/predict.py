@@ -17,7 +17,7 @@ from xmfactor.modes.analysis import Analysis
 from xmfactor.numerics.lags import locate
 from xmfactor.numerics.regression import RegressionSums
 from xmfactor.numerics.types import Array, Pair
-from xmfactor.outlook.regression import FEWEST_YEARS, Outlook, Regression
+from xmfactor.outlook.regression import FEWEST_YEARS, Outlook, OutlookRegression
 from xmfactor.passes import lazy
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.coordinates import with_own_index
@@ -58,7 +58,9 @@ def predict(
     stamped, years = stamped[shared], years[shared]
     values = stamped.values.reshape(len(years), -1)[:, cells]
     in_base = _in_base(joint, 12 * years + seasons.first, ~np.isnan(values))
-    regression = Regression(mode_years, at_start, in_season, shares, years, values, in_base, level)
+    regression = OutlookRegression(
+        mode_years, at_start, in_season, shares, years, values, in_base, level
+    )
     outlook = regression.outlook(now[-1], ahead[-1:])
     name = named or f"the season of {month_name[seasons.first + 1]}"
     when = f"for {name} {ahead[-1]}, from {month_name[start]}"
@@ -198,7 +200,7 @@ def _spearman(first: Array, second: Array) -> Array:
 
 
 def _dataset(
-    target: xr.DataArray, cells: Array, regression: Regression, outlook: Outlook, when: str
+    target: xr.DataArray, cells: Array, regression: OutlookRegression, outlook: Outlook, when: str
 ) -> xr.Dataset:
     """The outlook and its hindcasts, on the labels of ``target``."""
     time = str(target.dims[0])

@@ -52,7 +52,7 @@ class Outlook(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Regression:
+class OutlookRegression:
     """The years that an outlook is learnt from. Each is named by the year of its season."""
 
     mode_years: Array

@@ -22,7 +22,7 @@ from xmfactor.errors import warn
 from xmfactor.memory import usable_memory
 from xmfactor.numerics.types import Array
 from xmfactor.passes import scheduling
-from xmfactor.passes.regions import Values, empty_like, plain
+from xmfactor.passes.blocks import Values, empty_like, plain
 from xmfactor.passes.scheduling import Key
 
 _OUR_SHARE, _WORKERS_SHARE = 1 / 16, 1 / 4

@@ -12,8 +12,8 @@ import numpy as np
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.blocks import Block, even, slices
 from xmfactor.passes.reader import Reader, add, read_together
-from xmfactor.passes.regions import Region, even, slices
 
 _BAND_ELEMENTS = 2**20
 """A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
@@ -26,7 +26,7 @@ class Strided:
     name: str
     stride: int
 
-    def rows_of(self, values: Array, band: Region) -> Array:
+    def rows_of(self, values: Array, band: Block) -> Array:
         return values[:, -band.rows.start % self.stride :: self.stride]
 
 
@@ -41,27 +41,27 @@ class CellSums:
     Attributes:
         preprocessor: Makes the anomalies.
         of_steps: Is given one member's ``(step, row, column)`` anomalies in a band, with NaN in
-            gaps, and their region. It returns their sums, and any such arrays for ``of_pairs``.
+            gaps, and their block. It returns their sums, and any such arrays for ``of_pairs``.
         of_pairs: Is given those arrays at later steps and at the steps just before, and the cells
             that are ever observed. It returns further sums. Chunks need not overlap for this.
         follows: ``(time,)``: whether a step comes one step after the one before it.
     """
 
     preprocessor: Preprocessor
-    of_steps: Callable[[Array, Region], tuple[Maps, Sequence[Array]]]
+    of_steps: Callable[[Array, Block], tuple[Maps, Sequence[Array]]]
     of_pairs: Callable[..., Maps] | None = None
     follows: Sequence[bool] | Array = ()
 
-    def __call__(self, values: Array, region: Region) -> _Run:
+    def __call__(self, values: Array, block: Block) -> _Run:
         maps: Maps = {}
         n_steps, n_rows, n_cols = values.shape[1:]
-        linked = np.append(self.follows, False)[region.steps.start : region.steps.stop + 1]
+        linked = np.append(self.follows, False)[block.steps.start : block.steps.stop + 1]
         pairs, ends = as_index(np.flatnonzero(linked[1:-1])), None
         for member, run in enumerate(values):
-            number = region.members.start + member
+            number = block.members.start + member
             for band in slices(even(n_rows, _BAND_ELEMENTS // (n_steps * n_cols))):
-                rows = slice(region.rows.start + band.start, region.rows.start + band.stop)
-                part = region._replace(members=slice(number, number + 1), rows=rows)
+                rows = slice(block.rows.start + band.start, block.rows.start + band.stop)
+                part = block._replace(members=slice(number, number + 1), rows=rows)
                 anomalies = self.preprocessor.anomalies(run[:, band], part.steps, part.cells)
                 found, series = self.of_steps(anomalies, part)
                 if self.of_pairs:
@@ -70,7 +70,7 @@ class CellSums:
                     if ends is None:
                         ends = np.empty((2, len(series), *values[:, 0].shape), anomalies.dtype)
                     ends[:, :, member, band] = [[each[at] for each in series] for at in (0, -1)]
-                _add_maps(maps, region, part, found)
+                _add_maps(maps, block, part, found)
         first, last = (
             None if ends is None or not linked[at] else ends[at].copy() for at in (0, -1)
         )
@@ -113,11 +113,11 @@ def sum_together(jobs: Sequence[tuple[Reader, CellSums]], label: str) -> list[Ma
     return found
 
 
-def _add_run(totals: Maps, shape: tuple[int, ...], tile: Region, run: _Run) -> None:
-    _add_maps(totals, Region.covering(shape), tile, run.maps)
+def _add_run(totals: Maps, shape: tuple[int, ...], tile: Block, run: _Run) -> None:
+    _add_maps(totals, Block.covering(shape), tile, run.maps)
 
 
-def _add_maps(totals: Maps, whole: Region, part: Region, maps: Maps) -> None:
+def _add_maps(totals: Maps, whole: Block, part: Block, maps: Maps) -> None:
     """Add ``maps`` of the cells of ``part`` to the ``totals`` of the cells of ``whole``."""
     if not totals and part.cells == whole.cells:
         totals.update(maps)
@@ -150,16 +150,16 @@ class Sample(NamedTuple):
             fields = np.empty((len(self.steps), *reader.shape[2:]), dtype)
             series = np.empty((*reader.shape[:2], len(self.cells)), dtype)
             while parts:
-                for region, steps, maps, cells, runs in parts.pop()[1]:
-                    fields[steps, *region.cells], series[*region[:2], as_index(cells)] = maps, runs
+                for block, steps, maps, cells, runs in parts.pop()[1]:
+                    fields[steps, *block.cells], series[*block[:2], as_index(cells)] = maps, runs
             return fields, series
 
         return gathered
 
-    def _pick(self, values: Array, region: Region) -> list[tuple[object, ...]]:
-        steps, when = _inside(self.steps, region[:2])
-        cells, where = _inside(self.cells, region.cells)
-        return [(region, steps, values[*when], cells, np.ascontiguousarray(values[:, :, *where]))]
+    def _pick(self, values: Array, block: Block) -> list[tuple[object, ...]]:
+        steps, when = _inside(self.steps, block[:2])
+        cells, where = _inside(self.cells, block.cells)
+        return [(block, steps, values[*when], cells, np.ascontiguousarray(values[:, :, *where]))]
 
 
 def _inside(points: Array, box: tuple[slice, ...]) -> Pair:

@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from xmfactor.errors import warn
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 from xmfactor.passes.file_handles import file_sources, lazy_file_arrays
 from xmfactor.passes.scheduling import unique
 
@@ -26,27 +26,27 @@ _BAND_STEPS = 512
 
 def file_chunks(
     shape: tuple[int, ...], itemsize: int, on_disk: Mapping[int, int], time_axis: int
-) -> regions.Chunks:
+) -> blocks.Chunks:
     """Whole multiples of the chunks on disk. A contiguous file is cut along its first axes."""
-    smallest = tuple(regions.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
+    smallest = tuple(blocks.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
     order = list(range(len(shape)))[::-1]
     if on_disk:
         order = [axis for axis in order if axis != time_axis] + [time_axis]
-    return regions.grown(smallest, regions.REGION_BYTES // itemsize, tuple(order))
+    return blocks.grown(smallest, blocks.BLOCK_BYTES // itemsize, tuple(order))
 
 
 def band_chunks(
     shape: tuple[int, ...], itemsize: int, on_disk: Mapping[int, int], time_axis: int
-) -> regions.Chunks:
+) -> blocks.Chunks:
     """As ``file_chunks``, but with many steps of a few rows, as far as the file allows."""
-    smallest = tuple(regions.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
-    elements = regions.REGION_BYTES // itemsize
+    smallest = tuple(blocks.even(size, on_disk.get(axis, 1)) for axis, size in enumerate(shape))
+    elements = blocks.BLOCK_BYTES // itemsize
     last, *others = (axis for axis in reversed(range(len(shape))) if axis != time_axis)
     # A mesh has no rows, so its one axis is cut instead.
-    sizes = list(regions.grown(smallest, elements if others else elements // _BAND_STEPS, (last,)))
-    affordable = regions.grown(tuple(sizes), elements, (time_axis,))[time_axis][0]
-    sizes[time_axis] = regions.merged(sizes[time_axis], min(affordable, _BAND_STEPS))
-    return regions.grown(tuple(sizes), elements, (*others,) or (last,))
+    sizes = list(blocks.grown(smallest, elements if others else elements // _BAND_STEPS, (last,)))
+    affordable = blocks.grown(tuple(sizes), elements, (time_axis,))[time_axis][0]
+    sizes[time_axis] = blocks.merged(sizes[time_axis], min(affordable, _BAND_STEPS))
+    return blocks.grown(tuple(sizes), elements, (*others,) or (last,))
 
 
 def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.Array | None:
@@ -65,7 +65,7 @@ def in_bands(array: da.Array, on_disk: Mapping[int, int], time_axis: int) -> da.
 def _read(sources: list[Any], chunks: list[Any], like: da.Array, time_axis: int) -> da.Array:
     """The files' variables, each in its own ``chunks``, joined along time."""
     parts = [
-        da.from_array(source, own, name=unique("read"), meta=regions.empty_like(like))
+        da.from_array(source, own, name=unique("read"), meta=blocks.empty_like(like))
         for source, own in zip(sources, chunks, strict=True)
     ]
     return da.concatenate(parts, axis=time_axis)
@@ -90,12 +90,12 @@ def mend_chunks(
     return _read(sources, chunks, array, time_axis)
 
 
-def warn_of_tiny_chunks(values: regions.Values, time: str) -> None:
+def warn_of_tiny_chunks(values: blocks.Values, time: str) -> None:
     """Before a fit of files whose chunks could not be mended, and which hold many each."""
     if not isinstance(values, da.Array) or values.npartitions < _SLOW_CHUNKS:
         return
     size, files = values.nbytes // values.npartitions, len(lazy_file_arrays(values))
-    steps = 2 ** int(np.log2(max(regions.REGION_BYTES * values.shape[1] / values.nbytes, 1)))
+    steps = 2 ** int(np.log2(max(blocks.BLOCK_BYTES * values.shape[1] / values.nbytes, 1)))
     could_be_longer = values.chunksize[1] < steps and 0 < files * _FEW_CHUNKS <= values.npartitions
     if size < _TINY_BYTES and could_be_longer:
         warn(

@@ -10,7 +10,7 @@ import xxhash
 
 from xmfactor.errors import InputError
 from xmfactor.numerics.types import Array
-from xmfactor.passes.regions import Region, Values, empty_like, plain
+from xmfactor.passes.blocks import Block, Values, empty_like, plain
 
 _UNREAD = 0
 _HASHED_AT_ONCE = 2**18
@@ -33,7 +33,7 @@ class Fingerprints:
         else:
             self._hashes = np.full(values.numblocks, _UNREAD, np.uint64)
 
-    def note(self, parts: Iterable[tuple[Region, list[tuple[Region, int]]]]) -> None:
+    def note(self, parts: Iterable[tuple[Block, list[tuple[Block, int]]]]) -> None:
         """Keep the results of a read of every chunk with the task ``hashed``."""
         hashes = (item for _, items in parts for item in items)
         in_order = sorted(hashes, key=lambda item: [(side.start, side.stop) for side in item[0]])
@@ -49,8 +49,8 @@ class Fingerprints:
         return da.map_blocks(_check, values, hashes, chunks=values.chunks, meta=empty_like(values))
 
 
-def hashed(values: Array, region: Region) -> list[tuple[Region, int]]:
-    return [(region, _hash(values))]
+def hashed(values: Array, block: Block) -> list[tuple[Block, int]]:
+    return [(block, _hash(values))]
 
 
 def _hash(values: Array) -> int:

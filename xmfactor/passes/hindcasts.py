@@ -11,9 +11,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions, scheduling
+from xmfactor.passes import blocks, scheduling
+from xmfactor.passes.blocks import Values
 from xmfactor.passes.reader import Reader, add
-from xmfactor.passes.regions import Values
 
 
 def score_chunks(
@@ -36,7 +36,7 @@ def score_chunks(
     local, array = isinstance(values, np.ndarray), Reader(values).whole_steps()
     if array.numblocks[0] > 1:
         array = array.rechunk({0: -1, 1: max(1, array.chunksize[1] // array.numblocks[0])})
-    runs = regions.slices(array.chunks[1])
+    runs = blocks.slices(array.chunks[1])
     shared = scheduling.shared(hindcasts, scheduling.active_client(local))
     names = "anomalies", "initial", "scores", "total"
     prepared, state, scored, merged = map(scheduling.unique, names)

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import format_bytes
 
-from xmfactor.cells.climatology import Regressors, Tally, tally
+from xmfactor.cells.climatology import Regressors, SeasonalSums, seasonal_sums
 from xmfactor.cells.harmonics import smoothed
 from xmfactor.cells.screening import screen
 from xmfactor.memory import require_memory
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions
-from xmfactor.passes.reader import Reader
-from xmfactor.passes.regions import Chunks, Region, Values, empty_like, plain
-from xmfactor.passes.scheduling import shared, single_threaded_blas, unique
+from xmfactor.passes import blocks
+from xmfactor.passes.blocks import Block, Chunks, Values, empty_like, plain
+from xmfactor.passes.reader import add
+from xmfactor.passes.scheduling import merge_tree, shared, single_threaded_blas, unique
 
 LAZY_BYTES = 2**27
 """A result with no input to follow is lazy above this size."""
@@ -45,7 +44,7 @@ def join(parts: list[Values], axis: int) -> Values:
 
 def as_lazy(values: Array) -> da.Array:
     """A four-dimensional array in chunks of whole steps, without a copy."""
-    return regions.as_lazy(values, step_chunks(values.shape, values.itemsize))
+    return blocks.as_lazy(values, step_chunks(values.shape, values.itemsize))
 
 
 def screened(values: Values) -> Values:
@@ -60,37 +59,32 @@ def mapped(change: Callable[[Array], Array], values: Values) -> Values:
     return values.map_blocks(change, meta=empty_like(values))
 
 
-def load(reader: Reader) -> Array:
-    """The whole array, in memory."""
-    return np.asarray(reader.load().values)
-
-
 def step_chunks(shape: tuple[int, ...], itemsize: int = 8) -> Chunks:
     """Chunks of whole steps of one member."""
-    length = regions.REGION_BYTES // (itemsize * shape[2] * shape[3])
-    return regions.even(shape[0], 1), regions.even(shape[1], length), shape[2:3], shape[3:]
+    length = blocks.BLOCK_BYTES // (itemsize * shape[2] * shape[3])
+    return blocks.even(shape[0], 1), blocks.even(shape[1], length), shape[2:3], shape[3:]
 
 
 def chunks_of(values: Values | None, shape: tuple[int, ...]) -> Chunks | None:
     """The chunks for a result that follows ``values``, or None to compute it at once."""
     if isinstance(values, da.Array):
-        return regions.grown(values.chunks, 2**17, (3, 2, 1))
+        return blocks.grown(values.chunks, 2**17, (3, 2, 1))
     large = values is None and 8 * np.prod(shape) > LAZY_BYTES
     return step_chunks(shape) if large else None
 
 
 def generate(
-    make: Callable[[Region], Array],
+    make: Callable[[Block], Array],
     shape: tuple[int, ...],
     chunks: Chunks | None,
     dtype: Any = float,
 ) -> Values:
-    """The array whose every region is ``make(region)``. Its tasks share one copy of ``make``."""
+    """The array whose every block is ``make(block)``. Its tasks share one copy of ``make``."""
     if chunks is None:
-        return make(Region.covering(shape))
+        return make(Block.covering(shape))
     return da.map_blocks(
         _block,
-        shared(partial(_made, make, [regions.slices(sizes) for sizes in chunks])),
+        shared(partial(_made, make, [blocks.slices(sizes) for sizes in chunks])),
         name=unique("generate"),
         chunks=chunks,
         meta=np.empty((0,) * 4, dtype),
@@ -103,41 +97,37 @@ def _block(made: Callable[[tuple[int, ...]], Array], block_id: tuple[int, ...] =
 
 
 def _made(
-    make: Callable[[Region], Array], sides: list[list[slice]], index: tuple[int, ...]
+    make: Callable[[Block], Array], sides: list[list[slice]], index: tuple[int, ...]
 ) -> Array:
-    return make(Region.of_block(sides, index))
+    return make(Block.of_block(sides, index))
 
 
 def season_means(values: Values, season: Array, n_seasons: int) -> Values:
     """Means over the first axis by season, skipping NaN, in double precision."""
     if isinstance(values, np.ndarray):
-        return _means(_season_tally(values, season), n_seasons, values.shape[1:])
-    chunks = regions.grown(values.chunks, 2**20, (0,))
-    blocks, tag = values.rechunk(chunks).to_delayed(), uuid.uuid4().hex
-    means = np.empty((1, *blocks.shape[1:]), object)
-    for index in np.ndindex(blocks.shape[1:]):
-        parts = [
-            delayed(_season_tally)(block, season[steps], dask_key_name=(f"tally-{tag}", i, *index))
-            for i, (block, steps) in enumerate(
-                zip(blocks[:, *index], regions.slices(chunks[0]), strict=True)
-            )
-        ]
-        while len(parts) > 1:
-            parts = [delayed(sum)(parts[i : i + 2], Tally()) for i in range(0, len(parts), 2)]
-        shape = tuple(sizes[i] for sizes, i in zip(chunks[1:], index, strict=True))
-        means[0, *index] = da.from_delayed(
-            delayed(_means)(parts[0], n_seasons, shape), (n_seasons, *shape), float
-        )
-    return da.block(means.tolist())
+        return _means(n_seasons, values.shape[1:], _season_sums(season, values))
+    array = values.rechunk(blocks.grown(values.chunks, 2**20, (0,)))
+    name, sums = unique("season-means"), unique("season-sums")
+    graph: dict[Any, Any] = {}
+    for tile in np.ndindex(array.numblocks[1:]):
+        keys = [(sums, run, *tile) for run in range(array.numblocks[0])]
+        for key, steps in zip(keys, blocks.slices(array.chunks[0]), strict=True):
+            graph[key] = partial(_season_sums, season[steps]), (array.name, *key[1:])
+        shape = tuple(sizes[i] for sizes, i in zip(array.chunks[1:], tile, strict=True))
+        graph[name, 0, *tile] = partial(_means, n_seasons, shape), merge_tree(graph, keys, add)
+    layers = HighLevelGraph.from_collections(name, graph, [array])
+    return da.Array(layers, name, ((n_seasons,), *array.chunks[1:]), float)
 
 
-def _season_tally(values: Array, season: Array) -> Tally:
+def _season_sums(season: Array, values: Array) -> SeasonalSums:
     values = screen(plain(values))
     width = values.shape[-1] if values.ndim > 1 else 1
-    return tally(values.reshape(len(values), -1, width), Regressors(season, np.zeros(len(season))))
+    return seasonal_sums(
+        values.reshape(len(values), -1, width), Regressors(season, np.zeros(len(season)))
+    )
 
 
-def _means(total: Tally, n_seasons: int, shape: tuple[int, ...]) -> Array:
+def _means(n_seasons: int, shape: tuple[int, ...], total: SeasonalSums) -> Array:
     means = np.full((n_seasons, *shape), np.nan)
     for key, season in total.seasons.items():
         means[key] = np.where(season.n > 0, season.mean, np.nan).reshape(shape)
@@ -211,7 +201,7 @@ def lagged_covariance(values: Values, present: Array, past: Array) -> Values:
     array = da.asarray(screened(array)).astype(float)
     side = min(values.shape[3], 2048)
     tile = (max(1, 2048 // side), side)
-    array = array.rechunk((-1, regions.merged(array.chunks[1], 1024), *tile))
+    array = array.rechunk((-1, blocks.merged(array.chunks[1], 1024), *tile))
     known = ~da.isnan(array)
     zeroed = da.where(known, array, 0)
     count = known.sum(axis=(0, 1))

@@ -15,19 +15,19 @@ from dask.graph_manipulation import clone
 from dask.highlevelgraph import HighLevelGraph
 
 from xmfactor.numerics.types import Array
-from xmfactor.passes import caching, regions, scheduling
+from xmfactor.passes import blocks, caching, scheduling
+from xmfactor.passes.blocks import Block, Chunks, Values, plain
 from xmfactor.passes.fingerprints import Fingerprints, hashed
-from xmfactor.passes.regions import Chunks, Region, Values, plain
 from xmfactor.passes.scheduling import Key
 from xmfactor.progress import Progress
 
-Parts = list[tuple[Region, Any]]
-"""The merged results of a read, each with the region that it covers."""
+BlockResults = list[tuple[Block, Any]]
+"""The merged results of a read, each with the block that it covers."""
 Task = Callable[..., Any]
-"""A function of a chunk's values and its region. It must leave its arguments as they are."""
+"""A function of a chunk's values and its block. It must leave its arguments as they are."""
 Over = Literal["time", "cells"]
 
-_SMALLEST_REGION_BYTES = {False: 2**22, True: 2**20}
+_SMALLEST_BLOCK_BYTES = {False: 2**22, True: 2**20}
 """Budgets: less is not worth sharing among threads. Whole steps take longer, to fill their gaps."""
 _LONG_STEPS = 64
 """A budget: so many steps make a task's maps small beside its values."""
@@ -53,7 +53,7 @@ class Read(NamedTuple):
 
     label: str
     graph: HighLevelGraph
-    roots: list[tuple[Region, Key]]
+    roots: list[tuple[Block, Key]]
     """The key of each merged result."""
     sizes: dict[Key, int]
     """The bytes that each chunk's task reads, for the progress bar."""
@@ -76,7 +76,7 @@ class Reader:
         self._local = isinstance(values, np.ndarray)
         self.values, self.reads = caching.without_shared_work(values)
         self.is_kept = False
-        self._side_tasks: list[tuple[Task, Callable[[Parts], None]]] = []
+        self._side_tasks: list[tuple[Task, Callable[[BlockResults], None]]] = []
         self._unhashed: tuple[Any, Fingerprints] | None = None
 
     @property
@@ -87,9 +87,9 @@ class Reader:
         """Have the next read of these very chunks hash them too."""
         self._unhashed = None if self._local else (self.values, fingerprints)
 
-    def also(self, task: Task) -> Parts:
+    def also(self, task: Task) -> BlockResults:
         """A read that costs none of its own. The next ``read`` fills in the result."""
-        parts: Parts = []
+        parts: BlockResults = []
         self._side_tasks.append((task, parts.extend))
         return parts
 
@@ -121,8 +121,8 @@ class Reader:
                 self.read("values", partial(_store, whole), over="cells")
             else:
                 for _, chunks in self.read("values", _labelled, over="cells"):
-                    for region, chunk in chunks:
-                        whole[region] = chunk
+                    for block, chunk in chunks:
+                        whole[block] = chunk
             self._hold(whole)
         self.is_kept = True
         return self
@@ -144,9 +144,9 @@ class Reader:
         *constants: object,
         over: Over,
         whole_steps: bool = False,
-        unload: Callable[[Region, Any], None] | None = None,
-    ) -> Parts:
-        """Run ``task(values, region, *constants)`` on every chunk, and ``add`` up the results.
+        unload: Callable[[Block, Any], None] | None = None,
+    ) -> BlockResults:
+        """Run ``task(values, block, *constants)`` on every chunk, and ``add`` up the results.
 
         Args:
             label: For the progress bar and Dask's dashboard.
@@ -169,20 +169,20 @@ class Reader:
         read = _plan(label, array, _each, (jobs,), over, self._local, early)
         parts = self._run(read, self._uses_bands(over, whole_steps))
         if finish and not early:
-            for index, (region, results) in enumerate(parts):
-                parts[index] = region, finish(region, results)
+            for index, (block, results) in enumerate(parts):
+                parts[index] = block, finish(block, results)
         for index, (_, take) in enumerate(sides, 1):
-            take([(region, results[index]) for region, results in parts])
-        return [(region, results[0]) for region, results in parts]
+            take([(block, results[index]) for block, results in parts])
+        return [(block, results[0]) for block, results in parts]
 
-    def _due_side_tasks(self, array: da.Array) -> list[tuple[Task, Callable[[Parts], None]]]:
+    def _due_side_tasks(self, array: da.Array) -> list[tuple[Task, Callable[[BlockResults], None]]]:
         """Those that wait for a read, and the hashes if ``array`` has the chunks to be hashed."""
         sides, self._side_tasks = self._side_tasks, []
         if self._unhashed and self._unhashed[0].name == array.name:
             sides, self._unhashed = [*sides, (hashed, self._unhashed[1].note)], None
         return sides
 
-    def _run(self, read: Read, in_bands: bool) -> Parts:
+    def _run(self, read: Read, in_bands: bool) -> BlockResults:
         """Hashes of other chunks share the graph, unless it reads the file afresh in bands."""
         if self._unhashed is None or in_bands:
             return read_together([read], self.progress)[0]
@@ -198,7 +198,7 @@ class Reader:
 
     def in_order(
         self, label: str, task: Task, *constants: object, members: bool = False
-    ) -> Iterator[tuple[Region, Any]]:
+    ) -> Iterator[tuple[Block, Any]]:
         """The results of ``task`` for runs of whole steps, where all might not fit in memory.
 
         With ``members``, each run holds all of them.
@@ -232,18 +232,18 @@ class Reader:
         # Two tasks for each thread. The extra step keeps a remainder from making one more.
         step_bytes = values.itemsize * math.prod(values.shape[2:])
         share = values.nbytes // (2 * scheduling.thread_count(self._local)) + step_bytes
-        share = max(share, _SMALLEST_REGION_BYTES[whole_steps])
-        elements = min(share, regions.REGION_BYTES) // values.itemsize
+        share = max(share, _SMALLEST_BLOCK_BYTES[whole_steps])
+        elements = min(share, blocks.BLOCK_BYTES) // values.itemsize
         in_memory, in_bands = isinstance(values, np.ndarray), over == "time" and not whole_steps
-        given = regions.smallest(values.shape, elements, in_bands) if in_memory else values.chunks
+        given = blocks.smallest(values.shape, elements, in_bands) if in_memory else values.chunks
         given = (values.shape[:1], *given[1:]) if members else given
-        chunks = regions.grown(given, elements, (3, 2, 1, 0))
+        chunks = blocks.grown(given, elements, (3, 2, 1, 0))
         if in_memory:
-            return regions.as_lazy(values, chunks), 1
+            return blocks.as_lazy(values, chunks), 1
         if whole_steps:
-            chunks = regions.in_whole_steps(chunks, elements)
+            chunks = blocks.in_whole_steps(chunks, elements)
         elif in_bands:
-            chunks = regions.in_bands(chunks, min(_LONG_STEPS // max(chunks[1]), _MOST_JOINED))
+            chunks = blocks.in_bands(chunks, min(_LONG_STEPS // max(chunks[1]), _MOST_JOINED))
         return _rechunked(values, chunks)
 
 
@@ -257,7 +257,7 @@ def _rechunked(values: da.Array, chunks: Chunks) -> tuple[da.Array, int]:
     longest = max(caching.room() // step_bytes, max(chunks[1]))
     if values.chunksize[1] <= longest:
         return values.rechunk(chunks, method="tasks"), 1
-    stretches = regions.slices(regions.merged(chunks[1], longest))
+    stretches = blocks.slices(blocks.merged(chunks[1], longest))
     fresh = da.concatenate([clone(values)[:, steps] for steps in stretches], axis=1)
     return fresh.rechunk(chunks, method="tasks"), -(-len(stretches) // values.numblocks[1])
 
@@ -269,10 +269,10 @@ def _plan(
     constants: tuple[object, ...],
     over: Over,
     local: bool,
-    finish: Callable[[Region, Any], Any] | None = None,
+    finish: Callable[[Block, Any], Any] | None = None,
 ) -> Read:
     """A task for each chunk, a tree of merges for each tile or run, and ``finish`` at its root."""
-    sides = [regions.slices(sizes) for sizes in array.chunks]
+    sides = [blocks.slices(sizes) for sizes in array.chunks]
     results = da.map_blocks(
         _run_task,
         array,
@@ -281,15 +281,15 @@ def _plan(
         chunks=(1, 1, 1, 1),
         meta=np.empty((0,) * 4, object),
     )
-    whole = Region.covering(array.shape)
-    groups: dict[tuple[int, ...], tuple[Region, list[Key]]] = {}
+    whole = Block.covering(array.shape)
+    groups: dict[tuple[int, ...], tuple[Block, list[Key]]] = {}
     sizes = {}
     for index in np.ndindex(array.numblocks):
-        region, key = Region.of_block(sides, index), (results.name, *index)
-        covered = (*whole[:2], *region[2:]) if over == "time" else (*region[:2], *whole[2:])
+        block, key = Block.of_block(sides, index), (results.name, *index)
+        covered = (*whole[:2], *block[2:]) if over == "time" else (*block[:2], *whole[2:])
         group = index[2:] if over == "time" else index[:2]
-        groups.setdefault(group, (Region(*covered), []))[1].append(key)
-        sizes[key] = math.prod(region.shape) * array.itemsize
+        groups.setdefault(group, (Block(*covered), []))[1].append(key)
+        sizes[key] = math.prod(block.shape) * array.itemsize
     merges: dict[Key, Any] = {}
     roots = [(part, scheduling.merge_tree(merges, keys, add)) for part, keys in groups.values()]
     name = scheduling.unique("merged")
@@ -308,21 +308,21 @@ class _Constants:
 
 
 def _run_task(chunk: Array, constants: _Constants, block_id: tuple[int, ...] = ()) -> Any:
-    region = Region.of_block(constants.sides, block_id)
+    block = Block.of_block(constants.sides, block_id)
     with scheduling.single_threaded_blas():
-        return constants.task(plain(chunk), region, *constants.arguments)
+        return constants.task(plain(chunk), block, *constants.arguments)
 
 
-def _each(values: Array, region: Region, jobs: list[tuple[Task, Any]]) -> tuple[Any, ...]:
-    return tuple(task(values, region, *constants) for task, constants in jobs)
+def _each(values: Array, block: Block, jobs: list[tuple[Task, Any]]) -> tuple[Any, ...]:
+    return tuple(task(values, block, *constants) for task, constants in jobs)
 
 
-def _unloaded(lock: Any, unload: Task, region: Region, results: tuple[Any, ...]) -> tuple[Any, ...]:
+def _unloaded(lock: Any, unload: Task, block: Block, results: tuple[Any, ...]) -> tuple[Any, ...]:
     with lock:
-        return unload(region, results[0]), *results[1:]
+        return unload(block, results[0]), *results[1:]
 
 
-def read_together(reads: Sequence[Read], progress: Progress) -> list[Parts]:
+def read_together(reads: Sequence[Read], progress: Progress) -> list[BlockResults]:
     """Run several reads as one graph, so that chunks which they share are read once."""
     sizes = {key: size for read in reads for key, size in read.sizes.items()}
     progress.start_read(reads[0].label, sum(sizes.values()))
@@ -334,19 +334,19 @@ def read_together(reads: Sequence[Read], progress: Progress) -> list[Parts]:
         graph = da.optimize(graph, [keys, list(sizes)])
     results = scheduling.compute(graph, keys, local, on_done)
     return [
-        [(region, value) for (region, _), value in zip(read.roots, values, strict=True)]
+        [(block, value) for (block, _), value in zip(read.roots, values, strict=True)]
         for read, values in zip(reads, results, strict=True)
     ]
 
 
-def join_tiles(parts: Parts) -> Any:
+def join_tiles(parts: BlockResults) -> Any:
     """From a read over time: the ``(..., row, column)`` array, or a tuple of them."""
-    return _joined([((..., *region.cells), value) for region, value in parts], (-2, -1))
+    return _joined([((..., *block.cells), value) for block, value in parts], (-2, -1))
 
 
-def join_runs(parts: Parts) -> Any:
+def join_runs(parts: BlockResults) -> Any:
     """From a read over cells: the ``(member, time, ...)`` array, or a tuple of them."""
-    return _joined([(region[:2], value) for region, value in parts], (0, 1))
+    return _joined([(block[:2], value) for block, value in parts], (0, 1))
 
 
 def _joined(pieces: list[tuple[Any, Any]], axes: tuple[int, int]) -> Any:
@@ -364,9 +364,9 @@ def _joined(pieces: list[tuple[Any, Any]], axes: tuple[int, int]) -> Any:
     return whole
 
 
-def _store(whole: Array, values: Array, region: Region) -> None:
-    whole[region] = values
+def _store(whole: Array, values: Array, block: Block) -> None:
+    whole[block] = values
 
 
-def _labelled(values: Array, region: Region) -> Parts:
-    return [(region, values)]
+def _labelled(values: Array, block: Block) -> BlockResults:
+    return [(block, values)]

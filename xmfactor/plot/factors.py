@@ -16,7 +16,7 @@ from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import BLUE, GREY, Axes, Figure
-from xmfactor.plot.layout import WIDTH, Target
+from xmfactor.plot.layout import WIDTH, GivenAxes
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.timeline import Timeline
 from xmfactor.report.findings import percent
@@ -57,7 +57,7 @@ def subject(state: FitState) -> str:
     return f"{state.frame.title}{kinds[state.settings.seasonal]}"
 
 
-def no_factors(state: FitState, ax: Target) -> Figure:
+def no_factors(state: FitState, ax: GivenAxes) -> Figure:
     reason = state.settings.rank_reason
     text = f"The rank is (0, 0): {state.frame.title} has no factors to draw. {reason}"
     return layout.notice(text, ax)
@@ -81,7 +81,7 @@ def _title(state: FitState, row: int, col: int) -> str:
 
 
 def patterns(
-    state: FitState, factors: Selection, projection: Any, cmap: Colours, ax: Target, series: bool
+    state: FitState, factors: Selection, projection: Any, cmap: Colours, ax: GivenAxes, series: bool
 ) -> Figure:
     """The chosen factors' maps, each beside its standardized ``series`` if that is asked for."""
     if state.rank == (0, 0):
@@ -106,7 +106,7 @@ def patterns(
     return layout.finish(axes, ax)
 
 
-def series(state: FitState, factors: Selection, ax: Target) -> Figure:
+def series(state: FitState, factors: Selection, ax: GivenAxes) -> Figure:
     if state.rank == (0, 0):
         return no_factors(state, ax)
     chosen = _select(state, factors)
@@ -120,7 +120,7 @@ def series(state: FitState, factors: Selection, ax: Target) -> Figure:
     return layout.finish(axes, ax)
 
 
-def spectra(state: FitState, factors: Selection, ax: Target) -> Figure:
+def spectra(state: FitState, factors: Selection, ax: GivenAxes) -> Figure:
     if state.rank == (0, 0):
         return no_factors(state, ax)
     chosen = _select(state, factors)
@@ -183,7 +183,7 @@ def spectral_density(values: Array, lags: Lags) -> tuple[Array, Array, Array]:
     return frequency, density, red
 
 
-def loadings(state: FitState, sides: list[str], kind: str, level: float, ax: Target) -> Figure:
+def loadings(state: FitState, sides: list[str], kind: str, level: float, ax: GivenAxes) -> Figure:
     if state.rank == (0, 0):
         return no_factors(state, ax)
     tables = [_loading_table(state, side, level) for side in sides]
@@ -228,7 +228,7 @@ def _loading_table(state: FitState, side: str, level: float) -> xr.Dataset:
     )
 
 
-def _columns(ax: Target, counts: list[int], height: float, title: str) -> list[Axes]:
+def _columns(ax: GivenAxes, counts: list[int], height: float, title: str) -> list[Axes]:
     """Columns of equal height, each with its own number of panels."""
     if ax is not None:
         return layout.given_panels(ax, sum(counts))

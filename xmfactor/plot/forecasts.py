@@ -24,7 +24,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import BLUE, Axes, Figure
 from xmfactor.plot.factors import on_grid
-from xmfactor.plot.layout import Block, Target
+from xmfactor.plot.layout import GivenAxes, PanelGrid
 from xmfactor.plot.maps import Colours
 from xmfactor.plot.outlooks import draw_chances, outlook
 from xmfactor.plot.timeline import Timeline, ensemble_mean, isolated
@@ -252,7 +252,7 @@ def plume(
     source: Source | None,
     weights: Array | None,
     terciles: bool,
-    ax: Target,
+    ax: GivenAxes,
 ) -> Figure:
     """An area mean's forecast at one or more levels. Without ``weights`` no past is drawn."""
     first, state, frame, paths = forecasts[0], part.state, part.state.frame, None
@@ -262,7 +262,11 @@ def plume(
         index = (ensemble[frame.own("forecast")].variable * shares).sum(shares.dims, min_count=1)
         paths = index.transpose(..., frame.dims.time).values
         paths = paths.reshape(len(paths), -1, paths.shape[-1])
-    block = Block([None] * 2, 1, 2.75, height_ratios=(2, 1)) if terciles else Block([None], 1, 3.4)
+    block = (
+        PanelGrid([None] * 2, 1, 2.75, height_ratios=(2, 1))
+        if terciles
+        else PanelGrid([None], 1, 3.4)
+    )
     axes = layout.lay_out(ax, _title(part, first), [block], width=7)
     _draw_series(axes[0], state, forecasts, {}, past, paths)
     canvas.entitle(axes[0], f"Area mean over {first.attrs['region']}")
@@ -279,7 +283,7 @@ def cell_and_maps(
     terciles: bool,
     projection: Any,
     cmap: Colours,
-    ax: Target,
+    ax: GivenAxes,
 ) -> Figure:
     """One cell's series above maps. On the user's Axes: the series, and any terciles as bars."""
     state = part.state
@@ -291,7 +295,7 @@ def cell_and_maps(
         most = 4 if maps.aspect(place, projection) < 0.4 else 2
         shown = np.unique(np.linspace(0, count - 1, most).round().astype(int))
         below = layout.map_block([place] * len(shown), projection, min(len(shown), 2))
-        blocks = [Block([None], 1, 2.45), below._replace(below=below.below + 0.8 * terciles)]
+        blocks = [PanelGrid([None], 1, 2.45), below._replace(below=below.below + 0.8 * terciles)]
         axes = layout.lay_out(None, _title(part, forecast), blocks, projection=projection)
         _draw_maps(axes[1:], state, forecast.isel({state.frame.dims.time: shown}), terciles, cmap)
         for panel in [] if grids.is_profile(place) else axes[1:]:

@@ -14,7 +14,7 @@ from xmfactor.errors import InputError, InputTypeError
 from xmfactor.plot import canvas, grids, maps
 from xmfactor.plot.canvas import Axes, Figure
 
-Target: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
 """Where to draw: one Axes for each panel, or None for a new figure."""
 
 WIDTH = 9.0
@@ -23,7 +23,7 @@ _TITLE, _TICKS, _COLOUR_BAR = 0.45, 0.45, 1.3
 """The inches taken by a panel's title, a block's bottom labels, and the labels beside a map."""
 
 
-class Block(NamedTuple):
+class PanelGrid(NamedTuple):
     """A grid of panels in reading order: the field of each map, and None for any other panel."""
 
     panels: Sequence[xr.DataArray | None]
@@ -40,7 +40,11 @@ class Block(NamedTuple):
 
 
 def lay_out(
-    ax: Target, title: str, blocks: Sequence[Block], width: float = WIDTH, projection: Any = "auto"
+    ax: GivenAxes,
+    title: str,
+    blocks: Sequence[PanelGrid],
+    width: float = WIDTH,
+    projection: Any = "auto",
 ) -> list[Axes]:
     """The Axes of all panels: the user's ``ax``, or those of a new figure ``width`` inches wide."""
     if ax is not None:
@@ -58,14 +62,16 @@ def lay_out(
     return axes
 
 
-def charts(ax: Target, title: str, count: int, columns: int, size: Sequence[float]) -> list[Axes]:
+def charts(
+    ax: GivenAxes, title: str, count: int, columns: int, size: Sequence[float]
+) -> list[Axes]:
     """``count`` panels that are not maps, each of ``size``: its width and height in inches."""
-    return lay_out(ax, title, [Block([None] * count, columns, size[1])], columns * size[0])
+    return lay_out(ax, title, [PanelGrid([None] * count, columns, size[1])], columns * size[0])
 
 
 def map_block(
     fields: Sequence[xr.DataArray], projection: Any, columns: int, tallest: float = 1.9
-) -> Block:
+) -> PanelGrid:
     """Maps across the figure, as tall as their shapes need, up to ``tallest`` inches."""
     aspects = np.array([maps.aspect(field, projection) for field in fields])
     # In a single row, a wide map gets more of the width than a tall one.
@@ -73,11 +79,11 @@ def map_block(
     widths = np.resize(ratios / ratios.sum(), len(fields)) * (WIDTH - _COLOUR_BAR * columns)
     height = np.clip(aspects * widths, 0.8, tallest).max() + _TITLE
     below = _TICKS + max(0 if grids.is_profile(f) else grids.label_room(f.x) for f in fields)
-    return Block(fields, columns, height, below, ratios)
+    return PanelGrid(fields, columns, height, below, ratios)
 
 
 def like_maps(
-    ax: Target,
+    ax: GivenAxes,
     title: str,
     fields: xr.DataArray,
     projection: Any,
@@ -95,7 +101,7 @@ def like_maps(
     return lay_out(ax, title, [block], float(np.clip(width, 4.8, WIDTH)), projection)
 
 
-def maps_beside_series(field: xr.DataArray, projection: Any, count: int) -> Block:
+def maps_beside_series(field: xr.DataArray, projection: Any, count: int) -> PanelGrid:
     """``count`` rows, each a panel for a map and then one for a series."""
     block = map_block([field], projection, 2)
     width = min(3.6, (block.row_height - _TITLE) / maps.aspect(field, projection))
@@ -123,7 +129,7 @@ def _close_if_inline(figure: Figure, include: object = None, exclude: object = N
         canvas.pyplot().close(figure)
 
 
-def given_panels(ax: Target, count: int) -> list[Axes]:
+def given_panels(ax: GivenAxes, count: int) -> list[Axes]:
     """The user's ``ax`` as a list, checked to hold ``count`` Axes."""
     axes = list(np.ravel(np.array(ax, object)))
     if not all(isinstance(panel, canvas.pyplot().Axes) for panel in axes):
@@ -136,7 +142,7 @@ def given_panels(ax: Target, count: int) -> list[Axes]:
     return axes
 
 
-def finish(axes: Sequence[Any], ax: Target) -> Figure:
+def finish(axes: Sequence[Any], ax: GivenAxes) -> Figure:
     """The figure of ``axes``. If it is ours, neighbours with the same axis label it only once."""
     for panel, other in permutations(axes if ax is None else [], 2):
         here, there = panel.get_subplotspec(), other.get_subplotspec()
@@ -154,7 +160,7 @@ def finish(axes: Sequence[Any], ax: Target) -> Figure:
     return axes[0].figure.figure
 
 
-def notice(text: str, ax: Target) -> Figure:
+def notice(text: str, ax: GivenAxes) -> Figure:
     """A figure that says why there is nothing to draw."""
     axes = charts(ax, "", np.size(np.array(ax, object)), 1, (6.5, 1.2))
     for panel in axes:

@@ -10,15 +10,15 @@ import xarray as xr
 
 from xmfactor.errors import InputError, check_choice, check_count, check_level
 from xmfactor.forecast.results import Bounds
-from xmfactor.model.area import Area, index_weights
 from xmfactor.model.joint import Part
+from xmfactor.model.region import Region, index_weights
 from xmfactor.model.source import Source, source_in
 from xmfactor.modes.ordering import Order
 from xmfactor.plot import canvas, forecasts, modes, ranks
 from xmfactor.plot import factors as by_factor
 from xmfactor.plot.canvas import Figure
 from xmfactor.plot.factors import Selection
-from xmfactor.plot.layout import Target
+from xmfactor.plot.layout import GivenAxes
 from xmfactor.plot.maps import Colours
 from xmfactor.report.findings import SHOWN
 
@@ -58,7 +58,7 @@ class JointPlots:
         layers: Layers = None,
         projection: Any = "auto",
         cmap: Colours | Mapping[str, Colours] = None,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """Each mode of ``fit.modes`` as a map of each part, with its series.
 
@@ -87,7 +87,7 @@ class JointPlots:
         layers: Layers = None,
         projection: Any = "auto",
         cmap: Colours | Mapping[str, Colours] = None,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """One of ``fit.oscillations``: half its cycle as maps, its phase diagram and its series.
 
@@ -115,14 +115,14 @@ class JointPlots:
         layer: Hashable = None,
         at: Mapping[str, Any] | None = None,
         history: Any = None,
-        region: Area | None = None,
+        region: Region | None = None,
         anomaly: bool = False,
         bounds: Bounds = None,
         window: int = 1,
         terciles: bool = False,
         projection: Any = "auto",
         cmap: Colours = None,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """One cell's recent values, forecast and interval, above maps of the forecast.
 
@@ -175,14 +175,14 @@ class JointPlots:
         *,
         var: str | None = None,
         layer: Hashable = None,
-        region: Area | None = None,
+        region: Region | None = None,
         history: Any = None,
         anomaly: bool = False,
         bounds: Bounds = None,
         window: int = 1,
         terciles: bool = False,
         members: int = 20,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """An area mean's recent past, its forecast with 50% and 90% intervals, and some paths.
 
@@ -291,7 +291,7 @@ class FitPlots(JointPlots):
         *,
         projection: Any = "auto",
         cmap: Colours = None,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """Maps in the input's units per standard deviation of the factor, each on its own scale.
 
@@ -306,7 +306,7 @@ class FitPlots(JointPlots):
         """
         return by_factor.patterns(self._state, factors, projection, cmap, ax, series=False)
 
-    def factors(self, factors: Selection = 8, *, ax: Target = None) -> Figure:
+    def factors(self, factors: Selection = 8, *, ax: GivenAxes = None) -> Figure:
         """The series of ``fit.factors``. An ensemble is drawn as its members and their mean.
 
         Args:
@@ -318,7 +318,7 @@ class FitPlots(JointPlots):
         """
         return by_factor.series(self._state, factors, ax)
 
-    def spectrum(self, factors: Selection = 6, *, ax: Target = None) -> Figure:
+    def spectrum(self, factors: Selection = 6, *, ax: GivenAxes = None) -> Figure:
         """The spectral density of each standardized factor, beside that of a matching AR(1).
 
         Args:
@@ -336,7 +336,7 @@ class FitPlots(JointPlots):
         *,
         kind: Literal["auto", "line", "bar", "heatmap"] = "auto",
         level: float = 0.95,
-        ax: Target = None,
+        ax: GivenAxes = None,
     ) -> Figure:
         """The loadings against their coordinates, with the intervals of ``loading_errors``.
 
@@ -355,7 +355,7 @@ class FitPlots(JointPlots):
         sides: list[str] = [side] if side else ["row", "col"]
         return by_factor.loadings(self._state, sides, kind, check_level("level", level), ax)
 
-    def eigenvalues(self, count: int | None = None, *, ax: Target = None) -> Figure:
+    def eigenvalues(self, count: int | None = None, *, ax: GivenAxes = None) -> Figure:
         """The eigenvalues of M and S above their ratios, with a line after each chosen rank.
 
         Args:
@@ -368,7 +368,7 @@ class FitPlots(JointPlots):
         count = None if count is None else check_count("count", count)
         return ranks.eigenvalues(self._state, count, ax)
 
-    def rank_path(self, *, ax: Target = None) -> Figure:
+    def rank_path(self, *, ax: GivenAxes = None) -> Figure:
         """Each rank that the rule tried, with its test or its held-out skill.
 
         Args:

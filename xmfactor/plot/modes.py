@@ -16,7 +16,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import BLUE, ORANGE, Axes, Colormap, Figure
 from xmfactor.plot.factors import subject
-from xmfactor.plot.layout import Block, Target
+from xmfactor.plot.layout import GivenAxes, PanelGrid
 from xmfactor.plot.timeline import Timeline
 from xmfactor.prepare.layers import layer_of
 from xmfactor.report.findings import TimeUnit, percent
@@ -86,7 +86,7 @@ def modes(
     shown: Sequence[Patterns],
     most: int,
     projection: Any,
-    ax: Target,
+    ax: GivenAxes,
 ) -> Figure:
     """At most ``most`` modes, each as the maps ``shown`` and its series."""
     shared, timeline = _shared(result, joint), Timeline.of(joint.first)
@@ -97,7 +97,7 @@ def modes(
         blocks = [layout.maps_beside_series(fields[0], projection, count)]
     else:
         columns = ceil(len(fields) / ceil(len(fields) / _MAPS_IN_A_ROW))
-        blocks = [layout.map_block(fields, projection, columns), Block([None], 1, 1.15)] * count
+        blocks = [layout.map_block(fields, projection, columns), PanelGrid([None], 1, 1.15)] * count
     axes = layout.lay_out(ax, title, blocks, projection=projection)
     for index, (*panels, below) in enumerate(np.array(axes, object).reshape(count, -1)):
         share = percent(shared["explained_variance_ratio"][index])
@@ -118,7 +118,7 @@ def oscillation(
     shown: Sequence[Patterns],
     label: int,
     projection: Any,
-    ax: Target,
+    ax: GivenAxes,
 ) -> Figure:
     """One oscillation: half its cycle in each part ``shown``, its phase diagram and its series."""
     shared, timeline = _shared(result, joint), Timeline.of(joint.first)
@@ -136,7 +136,7 @@ def oscillation(
         f"{unit.text(own['decay_time'])}, {percent(own['explained_variance_ratio'])} of variance"
     )
     blocks = [_cycle_block(each.fields, projection) for each in shown]
-    blocks.append(Block([None, None], 2, 2.65, width_ratios=(1, 2.2)))
+    blocks.append(PanelGrid([None, None], 2, 2.65, width_ratios=(1, 2.2)))
     axes = layout.lay_out(ax, title, blocks, projection=projection)
     unused = iter(axes)
     for each in shown:
@@ -152,7 +152,7 @@ def oscillation(
     return layout.finish(axes, ax)
 
 
-def _cycle_block(field: xr.DataArray, projection: Any) -> Block:
+def _cycle_block(field: xr.DataArray, projection: Any) -> PanelGrid:
     """The panels of one part's cycle: a section for a profile, and else a map for each stage."""
     if grids.is_profile(field):
         return layout.map_block([field], projection, 1)

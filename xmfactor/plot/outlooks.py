@@ -13,7 +13,7 @@ from xmfactor.model.base_period import CATEGORIES
 from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import Axes, Colormap, Figure, own_name, variables
-from xmfactor.plot.layout import Target
+from xmfactor.plot.layout import GivenAxes
 from xmfactor.plot.maps import Colours
 
 _MOST_PANELS = 36
@@ -25,7 +25,7 @@ _MOST_ANNOTATED = 12
 
 
 def regression(
-    links: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: Target = None
+    links: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: GivenAxes = None
 ) -> Figure:
     """The slope of a regression, stippled where it is significant.
 
@@ -80,7 +80,7 @@ def _stipple(ax: Axes, field: xr.DataArray, chosen: Array) -> None:
 
 
 def outlook(
-    outlook: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: Target = None
+    outlook: xr.Dataset, *, projection: Any = "auto", cmap: Colours = None, ax: GivenAxes = None
 ) -> Figure:
     """The likeliest tercile in each cell, shaded by its chance.
 

@@ -13,7 +13,7 @@ from xmfactor.numerics.types import Array, Rank
 from xmfactor.plot import canvas, layout, maps
 from xmfactor.plot.canvas import BLUE, GREY, ORANGE, Axes, Figure
 from xmfactor.plot.factors import SIDES, subject
-from xmfactor.plot.layout import WIDTH, Target
+from xmfactor.plot.layout import WIDTH, GivenAxes
 
 _ROUNDING = 1e-14
 _MOST_ANNOTATED = 10
@@ -43,7 +43,7 @@ def _spectrum(state: FitState, name: str, count: int) -> Array:
     return np.where(values > _ROUNDING * np.nanmax(values, initial=0), values, np.nan)
 
 
-def eigenvalues(state: FitState, count: int | None, ax: Target) -> Figure:
+def eigenvalues(state: FitState, count: int | None, ax: GivenAxes) -> Figure:
     noise_rank = state.settings.noise_rank
     count = count or max(12, max(*state.rank, *noise_rank) + 4)
     matrices = [("M", "eigenvalues", "rank", state.rank)]
@@ -85,7 +85,7 @@ def _draw_scree(top: Axes, bottom: Axes, curves: dict[str, Array], size: int) ->
         canvas.open_frame(panel)
 
 
-def rank_path(state: FitState, ax: Target) -> Figure:
+def rank_path(state: FitState, ax: GivenAxes) -> Figure:
     settings, stages = state.settings, dict[str, list[PathStep]]()
     columns = (state.arrays.get(f"path_{name}", ()) for name in PathStep._fields)
     for step in map(PathStep._make, zip(*columns, strict=True)):

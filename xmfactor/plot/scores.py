@@ -12,7 +12,7 @@ from xmfactor.errors import InputError, check_choice, suggestion
 from xmfactor.model.base_period import CATEGORIES
 from xmfactor.plot import canvas, grids, layout, maps
 from xmfactor.plot.canvas import BLUE, GREY, ORANGE, Axes, Figure, own_name
-from xmfactor.plot.layout import Block, Target
+from xmfactor.plot.layout import GivenAxes, PanelGrid
 from xmfactor.plot.maps import Colours
 
 Metric: TypeAlias = Literal[
@@ -127,7 +127,7 @@ def reliability(
     result: xr.Dataset | xr.DataTree,
     model: str | None = None,
     step: int | None = None,
-    ax: Target = None,
+    ax: GivenAxes = None,
 ) -> Figure:
     """How often each tercile occurred against the chance that it was given, above the counts.
 
@@ -151,7 +151,7 @@ def reliability(
     total, centres = counts.sum(axis=0), tables[0][tables[0].dims[-1]].values
     enough = np.where(total >= _FEWEST_IN_A_BIN, total, np.nan)
     chances, outcomes = ((counts * each).sum(axis=0) / enough for each in (chances, outcomes))
-    block = Block([None, None], 1, 2.5, height_ratios=(4, 1))
+    block = PanelGrid([None, None], 1, 2.5, height_ratios=(4, 1))
     curves, bars = layout.lay_out(ax, canvas.title_of(result), [block], width=4.6)
     curves.plot([0, 1], [0, 1], color="0.75", linewidth=0.8)
     width = 0.8 / total.size

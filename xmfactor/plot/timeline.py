@@ -12,7 +12,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.plot import canvas
 from xmfactor.plot.canvas import BLUE, Axes, with_units
 from xmfactor.time.axis import TimeAxis
-from xmfactor.time.calendars import DAY, Calendar
+from xmfactor.time.calendars import DAY, Calendar, to_dates
 
 _FEW_YEARS, _FEW_STEPS = 3, 50
 _MANY_STRETCHES, _SPARSE = 8, 0.8
@@ -50,7 +50,7 @@ class Timeline:
     def times(self, step_numbers: Array) -> Array:
         codec, numbers = self.time_axis.codec, self.time_axis.numbers_at(step_numbers)
         if self.kind == "datetime64":
-            return np.round(numbers * 1e6).astype(np.int64).astype("M8[us]")
+            return to_dates(numbers)
         if codec.calendar:
             return 1970 + numbers / codec.calendar.year
         return numbers / DAY if self.kind == "days" else np.asarray(codec.labels(numbers))

@@ -13,8 +13,8 @@ from xmfactor.numerics.lags import Lags, as_index
 from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.numerics.views import Core, Cross
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.reader import Reader, join_runs
-from xmfactor.passes.regions import Region
 
 _NO_CELLS = np.empty(0, int), np.empty(0, int)
 _STEPS_AT_ONCE = 256
@@ -44,16 +44,16 @@ class Anomalies:
         """Whether a cell that is ever observed lacks some step."""
         return self.preprocessor.gaps == "moving" or not self.valid.all()
 
-    def positions(self, region: Region) -> tuple[Array, Array]:
-        """Which steps of a region hold data, and where they come among all such steps."""
-        where = region.members, region.steps
+    def positions(self, block: Block) -> tuple[Array, Array]:
+        """Which steps of a block hold data, and where they come among all such steps."""
+        where = block.members, block.steps
         numbers = np.cumsum(self.valid).reshape(self.valid.shape) - 1
         return self.valid[where], numbers[where][self.valid[where]]
 
     def runs(self, label: str) -> Iterator[tuple[Array, Array]]:
         """The positions and values of the steps, a run at a time."""
-        for region, values in self.reader.in_order(label, _filled, self.preprocessor):
-            kept, positions = self.positions(region)
+        for block, values in self.reader.in_order(label, _filled, self.preprocessor):
+            kept, positions = self.positions(block)
             yield positions, values[kept]
 
     def gather(self) -> Array:
@@ -89,8 +89,8 @@ class Anomalies:
         cols: Array = np.zeros((n_steps, bases[0].shape[1], n_cols), dtype)
         seen = np.zeros((n_steps, *(basis.shape[1] for basis in self.preprocessor.deferred_bases)))
         while runs:
-            region, (row_strips, col_strips, on_filler) = runs.pop()
-            kept, positions = self.positions(region)
+            block, (row_strips, col_strips, on_filler) = runs.pop()
+            kept, positions = self.positions(block)
             steps = as_index(positions)
             seen[steps] = on_filler[kept]
             for whole, strips in ((rows, row_strips), (cols, col_strips)):
@@ -112,15 +112,15 @@ def _add_product(target: Array, coefficients: Array, effects: Array) -> None:
         flat[steps] += left[steps].astype(target.dtype) @ right
 
 
-def _filled(values: Array, region: Region, preprocessor: Preprocessor) -> Array:
+def _filled(values: Array, block: Block, preprocessor: Preprocessor) -> Array:
     result = np.empty(values.shape, preprocessor.dtype)
-    for member, local, steps, slab in region.slabs(values):
+    for member, local, steps, slab in block.slabs(values):
         result[member, local] = preprocessor.filled(slab, steps)
     return result
 
 
 def prepared_slabs(
-    values: Array, region: Region, preprocessor: Preprocessor
+    values: Array, block: Block, preprocessor: Preprocessor
 ) -> Iterator[tuple[int, slice, Array]]:
     """A chunk's anomalies a few steps at a time, each with its member and steps in the chunk.
 
@@ -128,48 +128,44 @@ def prepared_slabs(
     """
     anomalies, is_masked = None, preprocessor.gaps == "fixed"
     # fmax takes the number out of a number and NaN, and is faster than copying through a mask.
-    zeros = np.where(preprocessor.observed[region.cells], np.nan, 0).astype(preprocessor.dtype)
-    for member, local, steps, slab in region.slabs(values):
+    zeros = np.where(preprocessor.observed[block.cells], np.nan, 0).astype(preprocessor.dtype)
+    for member, local, steps, slab in block.slabs(values):
         if preprocessor.mask is None:
             anomalies = preprocessor.filled(slab, steps)
         else:
             spare = anomalies if local.start else None
-            anomalies = preprocessor.anomalies(slab, steps, region.cells, spare)
+            anomalies = preprocessor.anomalies(slab, steps, block.cells, spare)
             if is_masked:
                 np.fmax(anomalies, zeros, out=anomalies)
         yield member, local, anomalies
 
 
 def _project(
-    values: Array, region: Region, preprocessor: Preprocessor, bases: Pair, kept_as: type
+    values: Array, block: Block, preprocessor: Preprocessor, bases: Pair, kept_as: type
 ) -> tuple[dict[tuple[int, int], Array], dict[tuple[int, int], Array], Array]:
     """Both strips, each under the rows or columns that it covers, and the fill's projection."""
     dtype, count, extra = preprocessor.dtype, bases[0].shape[1], preprocessor.deferred_bases
-    left = np.hstack([bases[0], extra[0]])[region.rows].T.astype(dtype, "C")
-    right = bases[1][region.cols].astype(dtype, "C")
+    left = np.hstack([bases[0], extra[0]])[block.rows].T.astype(dtype, "C")
+    right = bases[1][block.cols].astype(dtype, "C")
     rows = np.empty((*values.shape[:3], right.shape[1]), dtype)
     cols = np.empty((*values.shape[:2], len(left), values.shape[3]), dtype)
-    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+    for member, local, anomalies in prepared_slabs(values, block, preprocessor):
         np.matmul(anomalies, right, out=rows[member, local])
         np.matmul(left, anomalies, out=cols[member, local])
     return (
-        {(region.rows.start, region.rows.stop): rows.swapaxes(2, 3).astype(kept_as, "C")},
-        {
-            (region.cols.start, region.cols.stop): cols[:, :, :count].astype(
-                kept_as, "C", copy=False
-            )
-        },
-        cols[:, :, count:] @ extra[1][region.cols],
+        {(block.rows.start, block.rows.stop): rows.swapaxes(2, 3).astype(kept_as, "C")},
+        {(block.cols.start, block.cols.stop): cols[:, :, :count].astype(kept_as, "C", copy=False)},
+        cols[:, :, count:] @ extra[1][block.cols],
     )
 
 
-def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bases: Pair) -> Pair:
+def _project_both(values: Array, block: Block, preprocessor: Preprocessor, bases: Pair) -> Pair:
     """Each step's projections onto ``bases`` and onto those of the fill."""
     dtype, extra = preprocessor.dtype, preprocessor.deferred_bases
-    left = np.vstack([bases[0][region.rows].T, extra[0][region.rows].T], dtype=dtype)
-    right = np.hstack([bases[1][region.cols], extra[1][region.cols]], dtype=dtype)
+    left = np.vstack([bases[0][block.rows].T, extra[0][block.rows].T], dtype=dtype)
+    right = np.hstack([bases[1][block.cols], extra[1][block.cols]], dtype=dtype)
     both = np.empty((*values.shape[:2], len(left), right.shape[1]), dtype)
-    for member, local, anomalies in prepared_slabs(values, region, preprocessor):
+    for member, local, anomalies in prepared_slabs(values, block, preprocessor):
         # The columns go first, as one large product for all the steps.
         np.matmul(left, np.tensordot(anomalies, right, 1), out=both[member, local])
     rows, cols = bases[0].shape[1], bases[1].shape[1]
@@ -177,7 +173,7 @@ def _project_both(values: Array, region: Region, preprocessor: Preprocessor, bas
 
 
 def anomalies_and_factors(
-    values: Array, region: Region, preprocessor: Preprocessor, filters: Sequence[Pair] = ()
+    values: Array, block: Block, preprocessor: Preprocessor, filters: Sequence[Pair] = ()
 ) -> tuple[Array, list[Array]]:
     """A chunk of whole steps as weighted anomalies, and as the factors of each pair of filters.
 
@@ -188,7 +184,7 @@ def anomalies_and_factors(
     dtype = preprocessor.dtype
     anomalies = np.empty(values.shape, dtype)
     factors = [np.empty((*values.shape[:2], len(rows.T), len(cols.T))) for rows, cols in filters]
-    for member, local, steps, slab in region.slabs(screen(values)):
+    for member, local, steps, slab in block.slabs(screen(values)):
         own = preprocessor.anomalies(slab, steps, out=anomalies[member, local])
         if filters:
             filled, is_empty = preprocessor.fill(own.copy()), np.isnan(own).all(axis=(1, 2))
@@ -209,7 +205,7 @@ def read_factors(
 
 
 def _factors(
-    values: Array, region: Region, preprocessor: Preprocessor, filters: Pair, cells: Pair
+    values: Array, block: Block, preprocessor: Preprocessor, filters: Pair, cells: Pair
 ) -> Pair:
-    anomalies, (factors,) = anomalies_and_factors(values, region, preprocessor, [filters])
+    anomalies, (factors,) = anomalies_and_factors(values, block, preprocessor, [filters])
     return factors, anomalies[:, :, *cells]

@@ -69,7 +69,7 @@ def open_field(
     array = with_areas(with_grid_mapping(with_fixed_grid(array, dims.time), data), data, dims.time)
     values = readable(array, dims.time)
     bands = readable_in_bands(array, dims.time)
-    is_raw, array = is_stored_raw(array), with_dates(values, data, dims.time)
+    is_raw, array = is_stored_raw(array, dims.time), with_dates(values, data, dims.time)
     if bands is not None:
         # As a coordinate, they follow every selection that is made of the values.
         array = array.assign_coords({_BANDS: (bands.dims, bands.data)})

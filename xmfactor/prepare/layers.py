@@ -14,7 +14,7 @@ import xarray as xr
 from xmfactor.cells.screening import NoCellsError
 from xmfactor.errors import InputError, InputTypeError, naming, suggestion
 from xmfactor.numerics.types import Array
-from xmfactor.passes import regions
+from xmfactor.passes import blocks
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import as_dataset, find_field, find_time
 from xmfactor.prepare.coordinates import stacked_dims, with_plain_indexes
@@ -24,7 +24,7 @@ from xmfactor.prepare.on_disk import is_unread
 from xmfactor.prepare.values import readable
 from xmfactor.prepare.weights import Weights
 
-Key: TypeAlias = str | tuple[str, Hashable]
+PartKey: TypeAlias = str | tuple[str, Hashable]
 """A variable's name, or its name and a layer's label."""
 Names: TypeAlias = list[str] | tuple[str, ...]
 GivenDims: TypeAlias = tuple[str | None, str | None, str | None, str | None]
@@ -37,7 +37,7 @@ _MOST_LAYERS = 4096
 """Far above the levels of any model, which number under 200. Each layer is a fit of its own."""
 
 
-def part_name(key: Key, layer_dim: str | None) -> str:
+def part_name(key: PartKey, layer_dim: str | None) -> str:
     """A part in words, such as "u, level 850"."""
     if isinstance(key, str):
         return key
@@ -146,8 +146,8 @@ def _stack(
             array = readable(array, time)
             if array.chunks is not None:
                 # Join chunks along time, or each layer would have a great many tiny ones.
-                elements = regions.REGION_BYTES // array.dtype.itemsize
-                longer = regions.grown(array.chunks, elements, (array.dims.index(time),))
+                elements = blocks.BLOCK_BYTES // array.dtype.itemsize
+                longer = blocks.grown(array.chunks, elements, (array.dims.index(time),))
                 array = array.copy(deep=False, data=array.data.rechunk(longer))
             chunks = array.variable.chunksizes.get(layer_dim)
         whole = array if var is None else _with_variable(data, array, layer_dim)

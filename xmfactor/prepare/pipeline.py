@@ -17,7 +17,7 @@ from xmfactor.passes import lazy
 from xmfactor.passes.reader import Reader, Values
 from xmfactor.passes.scheduling import single_threaded_blas
 from xmfactor.prepare.anomalies import Anomalies
-from xmfactor.prepare.survey import resurvey, survey
+from xmfactor.prepare.first_read import cell_statistics, means_under_gaps
 from xmfactor.prepare.weights import root_weights
 from xmfactor.time.plan import TimePlan
 
@@ -53,13 +53,15 @@ def prepare(
     wanted = _spread(np.ones(reader.shape[:2], bool), reader.shape)
     # In double precision, summing a constant errs by more than storing it does.
     precision = max(2 * float(np.finfo(reader.values.dtype).eps), 1e-12)
-    found = survey(reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing)
+    found = cell_statistics(
+        reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing
+    )
     valid, observed = found.counts > 0, found.cells.n > 0
     if not valid.any():
         raise NoCellsError("The field is all NaN. Check the selection and the mask that made it.")
     if valid[*wanted.T].mean() < 0.5:
         wanted = _spread(valid, reader.shape)
-        found = survey(
+        found = cell_statistics(
             reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing
         )
     climatology = _climatology(found.cells, weights, standardize, time_plan.detrend)
@@ -87,7 +89,7 @@ def prepare(
 
     preprocessor, sample, gaps = learnt(climatology)
     if not fixed:
-        net = resurvey(reader, preprocessor, climatology.inverse_gain)
+        net = means_under_gaps(reader, preprocessor, climatology.inverse_gain)
         slope = net.slope if time_plan.detrend else None
         climatology = replace(climatology, levels=net.levels, slope=slope, cycle=net.cycle)
         preprocessor, sample, gaps = learnt(climatology)

@@ -12,7 +12,7 @@ import xarray as xr
 from xmfactor.errors import InputError, InputTypeError, stamp
 from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
-from xmfactor.passes.regions import Values
+from xmfactor.passes.blocks import Values
 from xmfactor.prepare.axes import as_dataset, find_time, helper_variables
 from xmfactor.prepare.coordinates import (
     on_own_steps,

@@ -14,6 +14,7 @@ from xmfactor.cells.screening import ValidRange
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
 from xmfactor.passes import chunking, lazy
+from xmfactor.passes.file_handles import file_sources
 from xmfactor.prepare.on_disk import check_complete, files_behind, is_unread
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -88,10 +89,13 @@ def readable_in_bands(array: xr.DataArray, time: str) -> xr.DataArray | None:
     return None if bands is None else _decoded(array, variable.copy(deep=False, data=bands))
 
 
-def is_stored_raw(array: xr.DataArray) -> bool:
-    """Whether the encoding is that of a NetCDF variable of floats in one uncompressed piece."""
+def is_stored_raw(array: xr.DataArray, time: str) -> bool:
+    """Whether it is a plain read of NetCDF variables of floats, each in one uncompressed piece."""
     encoding = array.encoding
-    return bool(encoding.get("contiguous")) and np.dtype(encoding.get("dtype")).kind == "f"
+    if not (encoding.get("contiguous") and np.dtype(encoding.get("dtype")).kind == "f"):
+        return False
+    # Arithmetic may have kept the encoding.
+    return array.chunks is None or file_sources(array.data, array.dims.index(time)) is not None
 
 
 def dequantified(array: xr.DataArray) -> xr.DataArray:

@@ -98,8 +98,8 @@ def _simulated_samples(state: FitState) -> dict[str, Array]:
         "anomaly_persistence": persistence.clip(-0.99, 0.99) * (deviation > 0),
         "season_spread": np.ones(year, np.float32),
         "season_skew": np.zeros(year, np.int8),
-        "bank_anomaly": np.rint(fields / BYTE_UNIT).clip(-126, 126).astype(np.int8),
-        "bank_position": steps.astype(np.int32),
+        "sampled_fields": np.rint(fields / BYTE_UNIT).clip(-126, 126).astype(np.int8),
+        "sampled_steps": steps.astype(np.int32),
         "sample_position": cells.astype(np.int32),
         # The neighbourhoods' means are unknown. As zeros they get no weight.
         "sample_series": np.stack([own, 0 * own], axis=1).astype(np.int16),

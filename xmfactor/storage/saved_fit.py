@@ -13,7 +13,7 @@ import xarray as xr
 
 from xmfactor.errors import InputError
 from xmfactor.model.joint import Joint, Variable
-from xmfactor.model.schema import SCHEMA
+from xmfactor.model.schema import SAVED_AS, SCHEMA
 from xmfactor.model.state import FitState, Settings
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.axes import Dims
@@ -177,8 +177,8 @@ def _state(dataset: xr.Dataset, layout: Layout) -> FitState:
     frame = _frame(dataset, layout)
     arrays = {}
     for name, entry in SCHEMA.items():
-        if not entry.optional or frame.own(name) in dataset:
-            stored = dataset.variables[frame.own(name)]
+        if (own := frame.own(SAVED_AS.get(name, name))) in dataset or not entry.optional:
+            stored = dataset.variables[own]
             values = stored.transpose(*filter(None, map(frame.dim, entry.roles))).values
             lacks_member = "member" in entry.roles and frame.dims.member is None
             arrays[name] = values[None] if lacks_member else values

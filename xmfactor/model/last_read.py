@@ -18,8 +18,8 @@ from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import following, spread_out
 from xmfactor.numerics.regression import cell_sums, product_sums
 from xmfactor.numerics.types import Array, Pair
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.cell_sums import CellSums, Maps, Sample, sum_cells
-from xmfactor.passes.regions import Region
 from xmfactor.prepare.anomalies import Anomalies
 from xmfactor.prepare.series import months_at
 from xmfactor.time.plan import TimePlan
@@ -71,14 +71,14 @@ def last_read(
     spread, skew = season_shapes(sums.pop("powers"))
     arrays = {"season_spread": spread.astype(np.float32), "season_skew": _bytes(skew)}
     del spread, skew  # They are views of the largest of the sums.
-    arrays |= _cell_statistics(sums, len(known), preprocessor.unit)
+    arrays |= _spread_and_persistence(sums, len(known), preprocessor.unit)
     fields, series = picked()
     fields = preprocessor.anomalies(fields, sample.steps[:, 1])
     deviation = arrays["anomaly_deviation"] / preprocessor.unit
     fields /= np.where(deviation > 0, deviation, 1)
     return sums, arrays | {
-        "bank_anomaly": _bytes(fields[: len(sampled)]),
-        "bank_position": sampled.astype(np.int32),
+        "sampled_fields": _bytes(fields[: len(sampled)]),
+        "sampled_steps": sampled.astype(np.int32),
         "last_anomalies": fields[len(sampled) :].reshape(len(known), -1, *observed.shape).copy(),
         "sample_position": cells.astype(np.int32),
         **_cell_sample(series, cells, places, averaging, preprocessor, state),
@@ -105,7 +105,7 @@ class _Residuals:
     has_gaps: bool
     regression: RegressionTerms | None
 
-    def of_steps(self, anomalies: Array, band: Region) -> tuple[Maps, list[Array]]:
+    def of_steps(self, anomalies: Array, band: Block) -> tuple[Maps, list[Array]]:
         member, dtype, observed = band.members.start, anomalies.dtype, self.observed[band.cells]
         maps = self.regression.sums(anomalies, band) if self.regression else {}
         parts = self.parts[member, band.steps]
@@ -130,7 +130,7 @@ def _lag_sums(later: Sequence[Array], earlier: Sequence[Array], observed: Array)
     return {"lagged": anomalies, "residual lagged": residuals[:1]}
 
 
-def _cell_statistics(sums: Maps, n_members: int, unit: float) -> dict[str, Array]:
+def _spread_and_persistence(sums: Maps, n_members: int, unit: float) -> dict[str, Array]:
     """Each cell's spread and persistence, and the running means of its residual."""
     count, pairs = sums["squares"][1], sums["lagged"][1]
     arrays = {}

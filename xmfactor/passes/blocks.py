@@ -1,4 +1,4 @@
-"""How a ``(member, time, row, column)`` array is cut into the regions that tasks work on."""
+"""How a ``(member, time, row, column)`` array is cut into the blocks that tasks work on."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from xmfactor.passes.scheduling import unique
 
 Values: TypeAlias = Array | da.Array
 Chunks = tuple[tuple[int, ...], ...]
-REGION_BYTES = 2**25
+BLOCK_BYTES = 2**25
 """Large enough to hide the cost of a task, and small enough for a worker of 1 GB."""
 _LONGEST_RUN = 1024
 """A budget: sums over more steps than this would lose digits in single precision."""
@@ -24,7 +24,7 @@ _SLAB_ELEMENTS = 2**19
 """A budget: 2 MiB in single precision, which stays in the cache."""
 
 
-class Region(NamedTuple):
+class Block(NamedTuple):
     """Where a chunk lies in the field."""
 
     members: slice
@@ -33,11 +33,11 @@ class Region(NamedTuple):
     cols: slice
 
     @classmethod
-    def covering(cls, shape: tuple[int, ...]) -> Region:
+    def covering(cls, shape: tuple[int, ...]) -> Block:
         return cls(*(slice(0, size) for size in shape))
 
     @classmethod
-    def of_block(cls, sides: Sequence[Sequence[slice]], index: Sequence[int]) -> Region:
+    def of_block(cls, sides: Sequence[Sequence[slice]], index: Sequence[int]) -> Block:
         """Of the chunk at ``index``, given the ``slices`` of each axis."""
         return cls(*(side[i] for side, i in zip(sides, index, strict=True)))
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import xmfactor
 from xmfactor import FitWarning, InputError, InputTypeError
-from xmfactor.model.area import index_weights
+from xmfactor.model.region import index_weights
 
 LAT, LON = np.arange(-75.0, 76, 30), np.arange(0.0, 360, 30)
 

@@ -18,11 +18,11 @@ from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.selection import in_words, select
 from xmfactor.prepare.weights import cell_weights, on_grid
 
-Area: TypeAlias = Mapping[str, Any] | xr.DataArray
+Region: TypeAlias = Mapping[str, Any] | xr.DataArray
 """A region: ranges or labels by the name of their coordinate, or a mask or weights on the grid."""
 
 
-def index_weights(state: FitState, region: Area) -> Array:
+def index_weights(state: FitState, region: Region) -> Array:
     """The ``(row, column)`` weights of an area mean. They sum to 1 over the cells with data."""
     frame, areas = state.input_frame, cell_areas(state)
     weights = membership(frame, region) * areas * state.climatology.observed
@@ -32,7 +32,7 @@ def index_weights(state: FitState, region: Area) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def holding_region(layers: Sequence[FitState], region: Area | None) -> list[bool]:
+def holding_region(layers: Sequence[FitState], region: Region | None) -> list[bool]:
     """Which layers of one variable have data in ``region``. That none has is an error."""
     if region is None:
         return [True] * len(layers)
@@ -43,7 +43,7 @@ def holding_region(layers: Sequence[FitState], region: Area | None) -> list[bool
     return held
 
 
-def _no_cells(region: Area) -> NoCellsError:
+def _no_cells(region: Region) -> NoCellsError:
     return NoCellsError(
         f"The region ({describe(region)}) holds no cell with data and a weight above zero."
     )
@@ -63,7 +63,7 @@ def cell_areas(state: FitState) -> Array:
     return areas_from_spacing(state.input_frame)
 
 
-def membership(frame: Frame, region: Area) -> Array:
+def membership(frame: Frame, region: Region) -> Array:
     """How much each cell belongs to ``region``, as ``(row, column)``."""
     if isinstance(region, xr.DataArray):
         return _from_mask(frame, region)
@@ -79,7 +79,7 @@ def membership(frame: Frame, region: Area) -> Array:
     return inside
 
 
-def describe(region: Area) -> str:
+def describe(region: Region) -> str:
     """A region in words, for titles and attributes."""
     if isinstance(region, xr.DataArray):
         return "the given region"

@@ -9,26 +9,26 @@ import numpy as np
 from xmfactor.cells.climatology import (
     CellFit,
     Regressors,
+    SeasonalSums,
     Smoothing,
-    Tally,
     fit_cells,
     held_out_harmonics,
     mean_level,
-    tally,
+    seasonal_sums,
 )
 from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.cells.screening import screen
 from xmfactor.numerics.lags import spread_indices
 from xmfactor.numerics.types import Array
+from xmfactor.passes.blocks import Block
 from xmfactor.passes.cell_sums import Sample
-from xmfactor.passes.reader import Parts, Reader, join_tiles
-from xmfactor.passes.regions import Region
+from xmfactor.passes.reader import BlockResults, Reader, join_tiles
 
 _SAMPLED_CELLS, _FEWEST_SAMPLED_CELLS = 512, 32
 """Budgets: the cells whose series choose the number of harmonics, shared among the times of day."""
 
 
-class Survey(NamedTuple):
+class CellStatistics(NamedTuple):
     cells: CellFit
     counts: Array
     """(member, time): how many cells hold a value."""
@@ -36,14 +36,14 @@ class Survey(NamedTuple):
     """(step, row, column): the raw values at the sampled steps."""
 
 
-def survey(
+def cell_statistics(
     reader: Reader,
     regressors: Regressors,
     n_seasons: int,
     steps: Array,
     precision: float,
     smoothing: Smoothing | None = None,
-) -> Survey:
+) -> CellStatistics:
     """Fit each cell's climatology, in one read.
 
     For a smooth climatology, every cell gets the sums of as many harmonics as it might need, and
@@ -63,32 +63,32 @@ def survey(
     count = max(_SAMPLED_CELLS // n_seasons, _FEWEST_SAMPLED_CELLS) * choosing
     cells = np.stack(np.unravel_index(spread_indices(grid[0] * grid[1], count), grid), axis=1)
     picked = Sample(steps, cells).from_next_read(reader)
-    tiles = reader.read("cell statistics", _survey, regressors, harmonics, over="time")
+    tiles = reader.read("cell statistics", _chunk_sums, regressors, harmonics, over="time")
     counts, (sample, series) = np.zeros(reader.shape[:2], int), picked()
-    for region, chunk_counts in (chunk for _, (_, chunks) in tiles for chunk in chunks):
-        counts[region[:2]] += chunk_counts
+    for block, chunk_counts in (chunk for _, (_, chunks) in tiles for chunk in chunks):
+        counts[block[:2]] += chunk_counts
     if smoothing and choosing:
         harmonics = held_out_harmonics(series, regressors, smoothing.years, n_seasons, harmonics)
-    tiles = [(region, total) for region, (total, _) in tiles]
-    return Survey(_fitted(tiles, n_seasons, precision, harmonics), counts, sample)
+    tiles = [(block, total) for block, (total, _) in tiles]
+    return CellStatistics(_fitted(tiles, n_seasons, precision, harmonics), counts, sample)
 
 
-def _survey(
-    values: Array, region: Region, regressors: Regressors, harmonics: int
-) -> tuple[Tally, list[tuple[Region, Array]]]:
+def _chunk_sums(
+    values: Array, block: Block, regressors: Regressors, harmonics: int
+) -> tuple[SeasonalSums, list[tuple[Block, Array]]]:
     """A chunk's sums, and a list of one item with the number of values at each of its steps."""
-    own = regressors.at(region.steps)
-    total = sum((tally(run, own, harmonics) for run in screen(values)), Tally())
+    own = regressors.at(block.steps)
+    total = sum((seasonal_sums(run, own, harmonics) for run in screen(values)), SeasonalSums())
     seen = sum(season.n for season in total.seasons.values()) + np.zeros(values.shape[2:], int)
     counts = np.full(values.shape[:2], np.count_nonzero(seen))
     if seen.sum() < counts.sum():  # The gaps move.
         counts = np.array([[np.count_nonzero(~np.isnan(step)) for step in run] for run in values])
-    return total, [(region, counts)]
+    return total, [(block, counts)]
 
 
-def _fitted(tiles: Parts, n_seasons: int, precision: float, harmonics: int) -> CellFit:
-    for index, (region, total) in enumerate(tiles):
-        tiles[index] = region, fit_cells(total, n_seasons, precision, harmonics)
+def _fitted(tiles: BlockResults, n_seasons: int, precision: float, harmonics: int) -> CellFit:
+    for index, (block, total) in enumerate(tiles):
+        tiles[index] = block, fit_cells(total, n_seasons, precision, harmonics)
     cells = CellFit(*join_tiles(tiles))
     # A season that the whole record lacks is no gap in some cells. It takes each cell's mean.
     if (lacking := np.isnan(cells.levels).all(axis=(1, 2))).any():
@@ -96,7 +96,7 @@ def _fitted(tiles: Parts, n_seasons: int, precision: float, harmonics: int) -> C
     return cells
 
 
-def resurvey(reader: Reader, preprocessor: Preprocessor, inverse_gain: Array) -> CellFit:
+def means_under_gaps(reader: Reader, preprocessor: Preprocessor, inverse_gain: Array) -> CellFit:
     """The climatology again, of the values less the gap filler's model of them.
 
     A cell with gaps saw only some of the factors' swings, and its plain mean includes those.
@@ -109,16 +109,16 @@ def resurvey(reader: Reader, preprocessor: Preprocessor, inverse_gain: Array) ->
 
 
 def _net_of_model(
-    values: Array, region: Region, preprocessor: Preprocessor, inverse_gain: Array
-) -> Tally:
+    values: Array, block: Block, preprocessor: Preprocessor, inverse_gain: Array
+) -> SeasonalSums:
     assert preprocessor.filler is not None
-    total, net = Tally(), np.empty(values.shape[1:])
-    for _, local, steps, slab in region.slabs(values):
+    total, net = SeasonalSums(), np.empty(values.shape[1:])
+    for _, local, steps, slab in block.slabs(values):
         anomalies = preprocessor.anomalies(slab, steps)
         missing = np.isnan(anomalies)
         np.copyto(anomalies, 0, where=missing)
         net[local] = slab - preprocessor.filler.model(anomalies, missing) * inverse_gain
         if local.stop == len(net):
-            regressors = preprocessor.regressors.at(region.steps)
-            total += tally(net, regressors, preprocessor.harmonics)
+            regressors = preprocessor.regressors.at(block.steps)
+            total += seasonal_sums(net, regressors, preprocessor.harmonics)
     return total
