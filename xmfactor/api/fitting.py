@@ -36,9 +36,9 @@ from xmfactor.passes.chunking import warn_of_tiny_chunks
 from xmfactor.passes.fingerprints import Fingerprints
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare.field import Field, open_field
+from xmfactor.prepare.first_read import covering, prepare
 from xmfactor.prepare.labels import Frame
 from xmfactor.prepare.layers import Stack, open_stacks, stacked
-from xmfactor.prepare.pipeline import covering, prepare
 from xmfactor.prepare.weights import Weights, cell_weights
 from xmfactor.progress import Progress
 from xmfactor.report.cautions import warn_about, warn_once

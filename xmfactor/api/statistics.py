@@ -16,8 +16,8 @@ from xmfactor.passes.blocks import Values
 from xmfactor.passes.reader import Reader
 from xmfactor.prepare.anomalies import Anomalies, read_factors
 from xmfactor.prepare.field import Field
+from xmfactor.prepare.first_read import prepare
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.pipeline import prepare
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import TimePlan
 
@@ -75,7 +75,7 @@ def white_noise_test(
     steps = Lags.of(time_plan.step_numbers, check_count("lags", lags), frame.shape[0])
     time_plan.check_enough(steps, frame.time)
     if values.size <= _HELD_ELEMENTS:
-        values = Reader(values).load().values
+        values = Reader(values).load()
     areas = np.ones(frame.shape[2:])
     climatology, anomalies = prepare(Reader(values), time_plan, steps, areas, False, np.float64)
     time_plan.check_enough(anomalies.lags, frame.time)

@@ -233,7 +233,7 @@ def _read(
     sums, sketch = np.zeros((2, *grid), preprocessor.dtype), np.zeros((0, *grid))
     if slopes or start.size:
         task = CellSums(preprocessor, partial(_sketch, start), _lagged_sums, following(numbers))
-        sketch, sums = map(sum_cells(reader, "baselines", task).pop, ("sketch", "lagged"))
+        sketch, sums = map(sum_cells("baselines", (reader, task))[0].pop, ("sketch", "lagged"))
     # A nearly constant cell that jumps once would have a huge slope.
     cell_slopes = np.clip(sums[0] / np.where(sums[1] > 0, sums[1], np.inf), -1, 1)
     cell_slopes = cell_slopes.astype(preprocessor.dtype)

@@ -110,7 +110,7 @@ def _make_readable(parts: Sequence[_Layer], held: ExitStack) -> None:
         part.field = Field(part.field.frame, copy)
     if sum(part.field.values.nbytes for part in parts) <= lazy.LAZY_BYTES:
         for part in parts:
-            part.field = Field(part.field.frame, Reader(part.field.values).load().values)
+            part.field = Field(part.field.frame, Reader(part.field.values).load())
 
 
 def _refit(

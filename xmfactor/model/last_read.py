@@ -67,7 +67,7 @@ def last_read(
     sample = Sample(_points(kept, known.shape), _points(places, observed.shape))
     picked = sample.from_next_read(field.reader)
 
-    sums = sum_cells(field.reader, "residuals", task)
+    (sums,) = sum_cells("residuals", (field.reader, task))
     spread, skew = season_shapes(sums.pop("powers"))
     arrays = {"season_spread": spread.astype(np.float32), "season_skew": _bytes(skew)}
     del spread, skew  # They are views of the largest of the sums.

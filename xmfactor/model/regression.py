@@ -24,9 +24,9 @@ from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.regression import RegressionSums, cell_sums, observed_sums, product_sums
 from xmfactor.numerics.types import Array
 from xmfactor.passes.blocks import Block
-from xmfactor.passes.cell_sums import CellSums, Maps, Strided, sum_together
+from xmfactor.passes.cell_sums import CellSums, Maps, Strided, sum_cells
 from xmfactor.passes.reader import Reader
-from xmfactor.prepare.pipeline import covering
+from xmfactor.prepare.first_read import covering
 from xmfactor.progress import Progress
 
 MOST_COMPONENTS = 40
@@ -165,7 +165,7 @@ def with_joint_sums(
                 _joint_job(state, source, read.terms(part), progress)
                 for part, (state, source) in enumerate(zip(states, found, strict=True))
             ]
-            sums = sum_together(jobs, "maps")
+            sums = sum_cells("maps", *jobs)
         except Exception as error:  # Files, stores and clusters each fail in their own way.
             warn(
                 "The maps of the joint modes are confined to each fit's loadings, as the training "

@@ -39,9 +39,8 @@ from xmfactor.passes.reader import Reader
 from xmfactor.prepare.alignment import align_labels
 from xmfactor.prepare.axes import Dims
 from xmfactor.prepare.field import Field
-from xmfactor.prepare.first_read import cell_statistics
+from xmfactor.prepare.first_read import cell_statistics, differences
 from xmfactor.prepare.labels import Frame
-from xmfactor.prepare.pipeline import differences
 from xmfactor.prepare.series import open_series, paired_steps
 from xmfactor.time.axis import TimeAxis
 from xmfactor.time.plan import Seasonal, TimePlan
@@ -186,7 +185,7 @@ def _maps(x: _Variable, y: _Variable, lags: Array, stride: int) -> Array:
 
     task = CellSums(y.preprocessor(steps), partial(_sums, shifted), _changes, following(numbers))
     bands = None if part.bands is None else lazy.screened(part.bands)
-    sums = sum_cells(Reader(lazy.screened(part.values), bands=bands), "regression", task)
+    (sums,) = sum_cells("regression", (Reader(lazy.screened(part.values), bands=bands), task))
     maps = _tested(sums, memory, y.freedom)
     return np.asarray(maps.reshape(3, len(lags), -1, *maps.shape[2:]))
 

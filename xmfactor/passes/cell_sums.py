@@ -13,7 +13,7 @@ from xmfactor.cells.preprocessor import Preprocessor
 from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.blocks import Block, even, slices
-from xmfactor.passes.reader import Reader, add, read_together
+from xmfactor.passes.reader import Reader, add, run
 
 _BAND_ELEMENTS = 2**20
 """A budget. Thicker bands outgrow the cache, and the rows of thinner ones are slow to fetch."""
@@ -57,12 +57,12 @@ class CellSums:
         n_steps, n_rows, n_cols = values.shape[1:]
         linked = np.append(self.follows, False)[block.steps.start : block.steps.stop + 1]
         pairs, ends = as_index(np.flatnonzero(linked[1:-1])), None
-        for member, run in enumerate(values):
+        for member, own in enumerate(values):
             number = block.members.start + member
             for band in slices(even(n_rows, _BAND_ELEMENTS // (n_steps * n_cols))):
                 rows = slice(block.rows.start + band.start, block.rows.start + band.stop)
                 part = block._replace(members=slice(number, number + 1), rows=rows)
-                anomalies = self.preprocessor.anomalies(run[:, band], part.steps, part.cells)
+                anomalies = self.preprocessor.anomalies(own[:, band], part.steps, part.cells)
                 found, series = self.of_steps(anomalies, part)
                 if self.of_pairs:
                     later, earlier = ([each[at][pairs] for each in series] for at in np.s_[1:, :-1])
@@ -95,26 +95,19 @@ class _Run:
         return _Run(maps, self.first, later.last, self.of_pairs)
 
 
-def sum_cells(reader: Reader, label: str, sums: CellSums) -> Maps:
-    """Read the field, and return the sums of the whole grid."""
-    totals: Maps = {}
-    reader.read(label, sums, over="time", unload=partial(_add_run, totals, reader.shape))
+def sum_cells(label: str, *jobs: tuple[Reader, CellSums]) -> list[Maps]:
+    """Each field's sums over its whole grid. It is one graph, so shared chunks are read once."""
+    totals: list[Maps] = [{} for _ in jobs]
+    reads = [
+        reader.plan(label, sums, over="time", unload=partial(_add_run, total, reader.shape))
+        for (reader, sums), total in zip(jobs, totals, strict=True)
+    ]
+    run(reads, jobs[0][0].progress)
     return totals
 
 
-def sum_together(jobs: Sequence[tuple[Reader, CellSums]], label: str) -> list[Maps]:
-    """``sum_cells`` of several fields in one graph, so that shared chunks are read once."""
-    reads = [reader.plan(label, sums) for reader, sums in jobs]
-    found: list[Maps] = []
-    for tiles, (reader, _) in zip(read_together(reads, jobs[0][0].progress), jobs, strict=True):
-        found.append({})
-        while tiles:
-            _add_run(found[-1], reader.shape, *tiles.pop())
-    return found
-
-
-def _add_run(totals: Maps, shape: tuple[int, ...], tile: Block, run: _Run) -> None:
-    _add_maps(totals, Block.covering(shape), tile, run.maps)
+def _add_run(totals: Maps, shape: tuple[int, ...], tile: Block, sums: _Run) -> None:
+    _add_maps(totals, Block.covering(shape), tile, sums.maps)
 
 
 def _add_maps(totals: Maps, whole: Block, part: Block, maps: Maps) -> None:
@@ -144,7 +137,7 @@ class Sample(NamedTuple):
             A function to call once after that read. It gives the ``(step, row, column)`` fields
             and the ``(member, time, cell)`` series.
         """
-        parts, dtype = reader.also(self._pick), np.result_type(reader.values.dtype, np.float32)
+        parts, dtype = reader.also(self._pick), reader.dtype
 
         def gathered() -> Pair:
             fields = np.empty((len(self.steps), *reader.shape[2:]), dtype)

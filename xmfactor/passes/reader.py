@@ -58,6 +58,8 @@ class Read(NamedTuple):
     sizes: dict[Key, int]
     """The bytes that each chunk's task reads, for the progress bar."""
     local: bool
+    finish: Callable[[BlockResults], Any] = list
+    """Makes the read's result from the merged ones, in this process."""
 
 
 class Reader:
@@ -75,6 +77,7 @@ class Reader:
         self.progress, self._bands = progress or Progress(False), bands
         self._local = isinstance(values, np.ndarray)
         self.values, self.reads = caching.without_shared_work(values)
+        self.dtype = np.result_type(values.dtype, np.float32)
         self.is_kept = False
         self._side_tasks: list[tuple[Task, Callable[[BlockResults], None]]] = []
         self._unhashed: tuple[Any, Fingerprints] | None = None
@@ -84,7 +87,7 @@ class Reader:
         return self.values.shape
 
     def watch(self, fingerprints: Fingerprints) -> None:
-        """Have the next read of these very chunks hash them too."""
+        """Have a coming read hash the chunks too."""
         self._unhashed = None if self._local else (self.values, fingerprints)
 
     def also(self, task: Task) -> BlockResults:
@@ -109,26 +112,19 @@ class Reader:
         elif at_once:
             self.load()
         else:
-            whole = self._empty()
+            whole = np.empty(self.shape, self.dtype)
             self._side_tasks.append((partial(_store, whole), lambda _: self._hold(whole)))
         return self
 
-    def load(self) -> Reader:
-        """Read the field into this process's memory, after which ``values`` is a NumPy array."""
-        if isinstance(self.values, da.Array):
-            whole = self._empty()
-            if self._local or scheduling.in_this_process():
-                self.read("values", partial(_store, whole), over="cells")
-            else:
-                for _, chunks in self.read("values", _labelled, over="cells"):
-                    for block, chunk in chunks:
-                        whole[block] = chunk
-            self._hold(whole)
-        self.is_kept = True
-        return self
-
-    def _empty(self) -> Array:
-        return np.empty(self.shape, np.result_type(self.values.dtype, np.float32))
+    def load(self) -> Array:
+        """Read the field into this process's memory, after which ``values`` is that array."""
+        whole: Any = self.values
+        if isinstance(whole, da.Array):
+            whole = np.empty(self.shape, self.dtype)
+            read = self.plan("values", _listed, over="cells", unload=partial(_store_each, whole))
+            self._run(read, with_hashes=True)
+        self._hold(whole)
+        return np.asarray(whole)
 
     def _hold(self, whole: Array) -> None:
         self.values, self._local, self._bands, self.is_kept = whole, True, None, True
@@ -138,6 +134,22 @@ class Reader:
         self.values, self._bands = values, None
 
     def read(
+        self, label: str, task: Task, *constants: object, over: Over, whole_steps: bool = False
+    ) -> BlockResults:
+        """Run the read that ``plan`` describes. It gives a result for each tile or each run."""
+        read = self.plan(label, task, *constants, over=over, whole_steps=whole_steps)
+        return self._run(read, with_hashes=not self._uses_bands(over, whole_steps))
+
+    def _run(self, read: Read, with_hashes: bool) -> BlockResults:
+        """Any hashes that are due share the graph, and so the reading of each chunk."""
+        reads = [read]
+        if with_hashes and self._unhashed:
+            (values, fingerprints), self._unhashed = self._unhashed, None
+            hashing = _graph("hashes", values, hashed, (), "time", False)
+            reads.append(hashing._replace(sizes={}, finish=fingerprints.note))
+        return list(run(reads, self.progress)[0])
+
+    def plan(
         self,
         label: str,
         task: Task,
@@ -145,56 +157,35 @@ class Reader:
         over: Over,
         whole_steps: bool = False,
         unload: Callable[[Block, Any], None] | None = None,
-    ) -> BlockResults:
-        """Run ``task(values, block, *constants)`` on every chunk, and ``add`` up the results.
+    ) -> Read:
+        """A read that runs ``task(values, block, *constants)`` on every chunk, and ``add``s up.
 
         Args:
             label: For the progress bar and Dask's dashboard.
             task: A function of one chunk.
             constants: They are one key of the graph, so a worker holds them once.
-            over: With ``"time"``, the results for the same cells are added, member after
-                member. With ``"cells"``, those for the same steps are.
+            over: With ``"time"``, the results for the same tile of cells are added, member after
+                member. With ``"cells"``, those for the same run of steps are.
             whole_steps: Give each task the whole grid.
             unload: Takes each merged result in this process, one at a time, in place of the
                 caller. On threads that happens at once, so that few are held.
-
-        Returns:
-            One result for each tile of cells, or for each run of steps.
         """
-        array = self._counted(over, whole_steps)
-        sides = self._due_side_tasks(array)
-        jobs = [(task, constants), *((side, ()) for side, _ in sides)]
-        finish = partial(_unloaded, threading.Lock(), unload) if unload else None
-        early = finish if self._local or scheduling.in_this_process() else None
-        read = _plan(label, array, _each, (jobs,), over, self._local, early)
-        parts = self._run(read, self._uses_bands(over, whole_steps))
-        if finish and not early:
-            for index, (block, results) in enumerate(parts):
-                parts[index] = block, finish(block, results)
-        for index, (_, take) in enumerate(sides, 1):
-            take([(block, results[index]) for block, results in parts])
-        return [(block, results[0]) for block, results in parts]
-
-    def _due_side_tasks(self, array: da.Array) -> list[tuple[Task, Callable[[BlockResults], None]]]:
-        """Those that wait for a read, and the hashes if ``array`` has the chunks to be hashed."""
+        array = self._chunked(over, whole_steps)
         sides, self._side_tasks = self._side_tasks, []
-        if self._unhashed and self._unhashed[0].name == array.name:
-            sides, self._unhashed = [*sides, (hashed, self._unhashed[1].note)], None
-        return sides
+        jobs = [(task, constants), *((side, ()) for side, _ in sides)]
+        hand_over = partial(_unloaded, threading.Lock(), unload) if unload else None
+        early = hand_over if self._local or scheduling.in_this_process() else None
 
-    def _run(self, read: Read, in_bands: bool) -> BlockResults:
-        """Hashes of other chunks share the graph, unless it reads the file afresh in bands."""
-        if self._unhashed is None or in_bands:
-            return read_together([read], self.progress)[0]
-        (values, fingerprints), self._unhashed = self._unhashed, None
-        hashing = _plan("hashes", values, hashed, (), "time", self._local)._replace(sizes={})
-        parts, hashes = read_together([read, hashing], self.progress)
-        fingerprints.note(hashes)
-        return parts
+        def finish(parts: BlockResults) -> BlockResults:
+            if hand_over and not early:
+                for index, (block, results) in enumerate(parts):
+                    parts[index] = block, hand_over(block, results)
+            for index, (_, take) in enumerate(sides, 1):
+                take([(block, results[index]) for block, results in parts])
+            return [(block, results[0]) for block, results in parts]
 
-    def plan(self, label: str, task: Task) -> Read:
-        """The graph of a ``read`` over time, for ``read_together``."""
-        return _plan(label, self._counted("time", False), task, (), "time", self._local)
+        read = _graph(label, array, _each, (jobs,), over, self._local, early)
+        return read._replace(finish=finish)
 
     def in_order(
         self, label: str, task: Task, *constants: object, members: bool = False
@@ -203,31 +194,22 @@ class Reader:
 
         With ``members``, each run holds all of them.
         """
-        self.reads += not self.is_kept
-        array = self._chunked("cells", True, members)[0]
-        read = _plan(label, array, task, constants, "cells", self._local)
+        read = _graph(label, self.whole_steps(members), task, constants, "cells", self._local)
         count = max(1, _BATCH_BYTES // max(read.sizes.values()))
         for first in range(0, len(read.roots), count):
             roots = read.roots[first : first + count]
             sizes = {key: read.sizes[key] for _, key in roots}
-            yield from read_together([read._replace(roots=roots, sizes=sizes)], self.progress)[0]
+            yield from run([read._replace(roots=roots, sizes=sizes)], self.progress)[0]
 
-    def whole_steps(self) -> da.Array:
-        """The field in chunks that each hold the whole grid, for a graph of another shape."""
-        return self._chunked("cells", True)[0]
-
-    def _counted(self, over: Over, whole_steps: bool) -> da.Array:
-        array, repeats = self._chunked(over, whole_steps)
-        self.reads += 0 if self.is_kept else repeats
-        return array
+    def whole_steps(self, members: bool = False) -> da.Array:
+        """The field in chunks that each hold the whole grid, and with ``members`` all of those."""
+        return self._chunked("cells", True, members)
 
     def _uses_bands(self, over: Over, whole_steps: bool) -> bool:
         return self._bands is not None and over == "time" and not whole_steps
 
-    def _chunked(
-        self, over: Over, whole_steps: bool, members: bool = False
-    ) -> tuple[da.Array, int]:
-        """The field with one chunk for each task, and how often that reads its source."""
+    def _chunked(self, over: Over, whole_steps: bool, members: bool = False) -> da.Array:
+        """The field with one chunk for each task. It counts as a read."""
         values: Any = self._bands if self._uses_bands(over, whole_steps) else self.values
         # Two tasks for each thread. The extra step keeps a remainder from making one more.
         step_bytes = values.itemsize * math.prod(values.shape[2:])
@@ -238,21 +220,23 @@ class Reader:
         given = blocks.smallest(values.shape, elements, in_bands) if in_memory else values.chunks
         given = (values.shape[:1], *given[1:]) if members else given
         chunks = blocks.grown(given, elements, (3, 2, 1, 0))
-        if in_memory:
-            return blocks.as_lazy(values, chunks), 1
         if whole_steps:
             chunks = blocks.in_whole_steps(chunks, elements)
-        elif in_bands:
+        elif in_bands and not in_memory:
             chunks = blocks.in_bands(chunks, min(_LONG_STEPS // max(chunks[1]), _MOST_JOINED))
-        return _rechunked(values, chunks)
+        array, times = _rechunked(values, chunks)
+        self.reads += 0 if self.is_kept else times
+        return array
 
 
-def _rechunked(values: da.Array, chunks: Chunks) -> tuple[da.Array, int]:
+def _rechunked(values: Values, chunks: Chunks) -> tuple[da.Array, int]:
     """``values`` in ``chunks``, and how often that reads each of its own.
 
     Whole steps made from tiles that are long in time need all those tiles at once. Where they
     would not fit, each stretch of time reads them afresh.
     """
+    if isinstance(values, np.ndarray):
+        return blocks.as_lazy(values, chunks), 1
     step_bytes = values.itemsize * math.prod(map(max, (chunks[0], *chunks[2:])))
     longest = max(caching.room() // step_bytes, max(chunks[1]))
     if values.chunksize[1] <= longest:
@@ -262,16 +246,16 @@ def _rechunked(values: da.Array, chunks: Chunks) -> tuple[da.Array, int]:
     return fresh.rechunk(chunks, method="tasks"), -(-len(stretches) // values.numblocks[1])
 
 
-def _plan(
+def _graph(
     label: str,
     array: da.Array,
     task: Task,
     constants: tuple[object, ...],
     over: Over,
     local: bool,
-    finish: Callable[[Block, Any], Any] | None = None,
+    at_root: Callable[[Block, Any], Any] | None = None,
 ) -> Read:
-    """A task for each chunk, a tree of merges for each tile or run, and ``finish`` at its root."""
+    """A task for each chunk, a tree of merges for each tile or run, and ``at_root`` of each."""
     sides = [blocks.slices(sizes) for sizes in array.chunks]
     results = da.map_blocks(
         _run_task,
@@ -293,8 +277,8 @@ def _plan(
     merges: dict[Key, Any] = {}
     roots = [(part, scheduling.merge_tree(merges, keys, add)) for part, keys in groups.values()]
     name = scheduling.unique("merged")
-    if finish:
-        merges |= {(name, n): (partial(finish, part), key) for n, (part, key) in enumerate(roots)}
+    if at_root:
+        merges |= {(name, n): (partial(at_root, part), key) for n, (part, key) in enumerate(roots)}
         roots = [(part, (name, n)) for n, (part, _) in enumerate(roots)]
     graph = HighLevelGraph.from_collections(name, merges, [results])
     return Read(label, graph, roots, sizes, local)
@@ -322,7 +306,7 @@ def _unloaded(lock: Any, unload: Task, block: Block, results: tuple[Any, ...]) -
         return unload(block, results[0]), *results[1:]
 
 
-def read_together(reads: Sequence[Read], progress: Progress) -> list[BlockResults]:
+def run(reads: Sequence[Read], progress: Progress) -> list[Any]:
     """Run several reads as one graph, so that chunks which they share are read once."""
     sizes = {key: size for read in reads for key, size in read.sizes.items()}
     progress.start_read(reads[0].label, sum(sizes.values()))
@@ -334,7 +318,7 @@ def read_together(reads: Sequence[Read], progress: Progress) -> list[BlockResult
         graph = da.optimize(graph, [keys, list(sizes)])
     results = scheduling.compute(graph, keys, local, on_done)
     return [
-        [(block, value) for (block, _), value in zip(read.roots, values, strict=True)]
+        read.finish([(block, value) for (block, _), value in zip(read.roots, values, strict=True)])
         for read, values in zip(reads, results, strict=True)
     ]
 
@@ -368,5 +352,10 @@ def _store(whole: Array, values: Array, block: Block) -> None:
     whole[block] = values
 
 
-def _labelled(values: Array, block: Block) -> BlockResults:
+def _listed(values: Array, block: Block) -> BlockResults:
     return [(block, values)]
+
+
+def _store_each(whole: Array, _: Block, chunks: BlockResults) -> None:
+    for block, values in chunks:
+        whole[block] = values

@@ -136,9 +136,9 @@ def inches(ax: Axes) -> tuple[float, float]:
     return box.width / ax.figure.dpi, box.height / ax.figure.dpi
 
 
-def entitle(ax: Axes, text: str, size: str = "medium") -> None:
+def entitle(ax: Axes, text: str) -> None:
     width = max(28, int(inches(ax)[0] * LETTERS_PER_INCH))
-    ax.set_title(plain(text, width), loc="left", fontsize=size)
+    ax.set_title(plain(text, width), loc="left", fontsize="medium")
 
 
 def label_x(ax: Axes, text: str) -> None:

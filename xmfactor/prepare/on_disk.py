@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError
-from xmfactor.passes.file_handles import lazy_file_arrays
+from xmfactor.passes.chunking import lazy_file_arrays
 
 
 def is_unread(variable: xr.Variable) -> bool:

@@ -14,7 +14,7 @@ from xmfactor.cells.screening import ValidRange
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
 from xmfactor.passes import chunking, lazy
-from xmfactor.passes.file_handles import file_sources
+from xmfactor.passes.chunking import file_sources
 from xmfactor.prepare.on_disk import check_complete, files_behind, is_unread
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")

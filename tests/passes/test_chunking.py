@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xmfactor.passes import blocks, chunking
-from xmfactor.passes.file_handles import file_sources
+from xmfactor.passes.chunking import file_sources
 
 SHAPE = (24, 3, 5, 4)
 NUMBERS = np.arange(np.prod(SHAPE), dtype=float).reshape(SHAPE)
