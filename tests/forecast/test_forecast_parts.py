@@ -9,8 +9,7 @@ from scipy import integrate, stats
 from scipy.ndimage import uniform_filter
 from scipy.signal import lfilter
 
-from xmfactor.cells.recent import DECAYS, REMEMBERED, running_means
-from xmfactor.cells.spread import power_sums, season_shapes
+from xmfactor.cells.variability import DECAYS, REMEMBERED, power_sums, running_means, season_shapes
 from xmfactor.forecast.forecaster import decay
 from xmfactor.forecast.joint import JointForecaster
 from xmfactor.forecast.seasonal_var import SeasonalVar

@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter
 from scipy.signal import lfilter
 
 import xmfactor
-from xmfactor.cells.recent import cell_persistence
+from xmfactor.cells.variability import cell_persistence
 from xmfactor.model.schema import BYTE_UNIT
 
 DECAYS, LEADS, GRID = np.array([0, 0.5, 0.85, 0.96])[:, None], (1, 2, 3), (5, 6)

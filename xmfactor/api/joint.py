@@ -14,7 +14,7 @@ import xarray as xr
 
 from xmfactor.api.base import Fit
 from xmfactor.api.result import FactorFit
-from xmfactor.errors import InputError, InputTypeError, check_choice, check_count, suggestion
+from xmfactor.errors import InputError, InputTypeError, suggestion
 from xmfactor.forecast.dynamics import Kind
 from xmfactor.forecast.issue import ensembles, forecasts, issue
 from xmfactor.forecast.results import Bounds
@@ -24,7 +24,7 @@ from xmfactor.model.region import Region
 from xmfactor.model.regression import with_joint_sums, without_joint_sums
 from xmfactor.model.source import JointData, Source, sources_in
 from xmfactor.modes import labelled
-from xmfactor.modes.ordering import ORDERS, Order
+from xmfactor.modes.ordering import Order
 from xmfactor.numerics.types import Array
 from xmfactor.plot import JointPlots
 from xmfactor.prepare.labels import Frame
@@ -78,9 +78,8 @@ class JointFit(Fit):
             At the root, ``series`` and the modes' other properties. In each child, its variable's
             ``pattern``: its regression on the series over the common steps, in its own units.
         """
-        check_choice("by", by, ORDERS)
         analysis = self.analysis
-        modes = analysis.modes(by, None if n is None else check_count("n", n))
+        modes = analysis.modes(by, n)
         root = labelled.modes_dataset(analysis, modes, *self._factors_of(data), self.joint.history)
         return self._with_patterns(root, partial(labelled.mode_patterns, analysis, modes))
 

@@ -23,7 +23,7 @@ from xmfactor.model.schema import DIAGNOSTICS
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.modes import labelled
-from xmfactor.modes.ordering import ORDERS, Order
+from xmfactor.modes.ordering import Order
 from xmfactor.numerics.types import Array, Rank
 from xmfactor.passes import lazy
 from xmfactor.passes.blocks import Values
@@ -133,8 +133,7 @@ class FactorFit(Fit):
             ``trend_fraction``, from 0 to 1. A ``comment`` attribute names any maps that are
             confined to the fit's loadings, as those of a fit saved by xmfactor 0.2 are.
         """
-        check_choice("by", by, ORDERS)
-        modes = self.analysis.modes(by, None if n is None else check_count("n", n))
+        modes = self.analysis.modes(by, n)
         frame, factors = self._factors_of(data)
         shared = labelled.modes_dataset(self.analysis, modes, frame, factors, self.state.history)
         pattern = labelled.mode_patterns(self.analysis, modes, 0, self.state.frame)
@@ -157,7 +156,6 @@ class FactorFit(Fit):
         Returns:
             An array like the input, in its units.
         """
-        check_choice("by", by, ORDERS)
         # A long range is refused at its first label that is too large, and never listed.
         given = modes if isinstance(modes, range) else np.ravel(np.array(modes, object))
         labels = sorted({self.analysis.check_available(check_count("modes", n)) for n in given})

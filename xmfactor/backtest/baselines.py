@@ -11,13 +11,13 @@ import numpy as np
 
 from xmfactor.backtest.scores import ScoredSeries, base_offsets
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.spread import power_sums, season_shapes
+from xmfactor.cells.variability import power_sums, season_shapes
 from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.forecaster import decay
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1, ridge_var
 from xmfactor.numerics.lags import Lags, following, spread_out
-from xmfactor.numerics.linalg import flatten, spectrum
+from xmfactor.numerics.linalg import flatten, principal_axes, spectrum
 from xmfactor.numerics.regression import cell_sums, product_sums
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.passes.blocks import Block
@@ -243,7 +243,7 @@ def _read(
     runs = reader.read("baselines", _series, *given, over="cells", whole_steps=True)
     series, projected = (part.reshape(members * steps, part.shape[2]) for part in join_runs(runs))
     if is_exact:
-        eofs = _leading_eofs(projected.astype(float, copy=False), n_eofs)
+        eofs = principal_axes(projected.astype(float, copy=False))[0][:, :n_eofs].T
         return cell_slopes, series, eofs.astype(preprocessor.dtype, "C"), projected @ eofs.T
     if not n_eofs:
         return cell_slopes, series, sketch, projected
@@ -270,14 +270,6 @@ def _first_guess(state: FitState, n_eofs: int) -> Array:
     noise = np.random.default_rng(0).standard_normal((members * steps, width))
     both = np.hstack([guess.reshape(len(noise), count)[:, :n_eofs], noise])
     return np.linalg.qr(both[:, :width])[0].reshape(members, steps, width)
-
-
-def _leading_eofs(series: Array, count: int) -> Array:
-    wide = series.shape[1] > len(series)
-    modes = spectrum(series @ series.T if wide else series.T @ series)
-    count = min(count, modes.numerical_rank)
-    vectors = modes.vectors[:, :count]
-    return (vectors / np.sqrt(modes.values[:count])).T @ series if wide else vectors.T
 
 
 def _sketch(start: Array, anomalies: Array, band: Block) -> tuple[Maps, list[Array]]:

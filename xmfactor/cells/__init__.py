@@ -1,1 +1,1 @@
-"""What is done to each cell's values: screening, removing a baseline, and filling gaps."""
+"""What is done to each cell's values: screening, removing a climatology, and filling gaps."""

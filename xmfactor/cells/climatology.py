@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmfactor.cells.harmonics import WaveSums, fit_waves, wave_sums, waves
+from xmfactor.numerics.lags import as_index
 from xmfactor.numerics.types import Array, Pair
 
 Cells = tuple[slice, slice]
@@ -87,7 +88,7 @@ def seasonal_sums(values: Array, regressors: Regressors, harmonics: int = 0) -> 
     seasons, cycles, sums = {}, {}, np.zeros((3, *values.shape[1:]))
     for key in np.unique(regressors.season).tolist():
         steps = np.flatnonzero(regressors.season == key)
-        chosen = values[_evenly(steps)]
+        chosen = values[as_index(steps, strided=True)]
         _, elapsed, angle = regressors.at(steps)
         seasons[key] = _sum_season(chosen, elapsed, sums[: 3 if trend else 1])
         if harmonics and angle is not None and seasons[key].n.any():
@@ -97,12 +98,6 @@ def seasonal_sums(values: Array, regressors: Regressors, harmonics: int = 0) -> 
     if not trend:
         return SeasonalSums(seasons, sums[0].copy(), waves=cycles)
     return SeasonalSums(seasons, sums[0], sums[1], sums[2], cycles)
-
-
-def _evenly(steps: Array) -> slice | Array:
-    """A slice, which copies nothing, if the steps are evenly spaced."""
-    stride = int(steps[1] - steps[0]) if len(steps) > 1 else 1
-    return slice(steps[0], steps[-1] + 1, stride) if np.all(np.diff(steps) == stride) else steps
 
 
 def _sum_season(values: Array, elapsed: Array, sums: Array) -> GroupMean:

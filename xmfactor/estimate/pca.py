@@ -82,10 +82,7 @@ def principal_patterns(field: Anomalies, count: int) -> Array:
     series = np.zeros((*field.valid.shape, count), field.preprocessor.dtype)
     scores = np.linalg.qr(sketch @ row_spectrum(sketch, count).vectors[:, :count])[0]
     series[field.valid, : scores.shape[1]] = scores
-    constants, moving = (field.preprocessor, series), field.preprocessor.mask is None
-    patterns = join_tiles(
-        field.reader.read("leading patterns", _regress, *constants, over="time", whole_steps=moving)
-    )
+    patterns = join_tiles(field.read("leading patterns", _regress, series, over="time"))
     return np.asarray(linalg.qr(flatten(patterns).T, overwrite_a=True, mode="economic")[0])
 
 
@@ -93,8 +90,7 @@ def _sketch(field: Anomalies) -> Array:
     steps, cells = field.shape[0], field.shape[1] * field.shape[2]
     size = min(max(_SKETCH_ELEMENTS // steps, _FEWEST_SUMS), cells)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), field.shape[1:])
-    constants, moving = (field.preprocessor, signs, size), field.preprocessor.mask is None
-    runs = field.reader.read("sums of cells", _sums, *constants, over="cells", whole_steps=moving)
+    runs = field.read("sums of cells", _sums, signs, size, over="cells")
     return np.asarray(join_runs(runs)[field.valid])
 
 

@@ -1,1 +1,1 @@
-"""Forecasts from a fit, and backtests of them beside the usual baselines."""
+"""Forecasts from a fit: its dynamics, their errors, intervals and ensembles."""

@@ -10,7 +10,7 @@ import numpy as np
 from xmfactor.cells.climatology import Cells
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import Lags
-from xmfactor.numerics.linalg import flatten, positive_signs, spectrum
+from xmfactor.numerics.linalg import flatten, positive_signs, principal_axes
 from xmfactor.numerics.types import Array, Pair
 
 _MOST_COMPONENTS = 24
@@ -76,9 +76,7 @@ class ForecastSeries:
 
 def leading_axes(series: Array) -> Array:
     """The leading principal axes of ``(step, series)``, as columns."""
-    scaled = series / (np.abs(series).max(initial=0) or 1)
-    found = spectrum(scaled.T @ scaled)
-    axes = found.vectors[:, : min(found.numerical_rank, _MOST_COMPONENTS)]
+    axes = principal_axes(series / (np.abs(series).max(initial=0) or 1))[0][:, :_MOST_COMPONENTS]
     # Signs are set by the series, so that an ensemble does not depend on any rotation.
     return axes * positive_signs(series @ axes)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xmfactor.cells.recent import DECAYS, cell_persistence, running_means
+from xmfactor.cells.variability import DECAYS, cell_persistence, running_means
 from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.dynamics import Autoregression
 from xmfactor.forecast.seasonal_var import SeasonalVar

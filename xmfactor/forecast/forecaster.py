@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xmfactor.cells.climatology import EVERYWHERE, Cells
-from xmfactor.cells.recent import neighbourhood
+from xmfactor.cells.variability import neighbourhood
 from xmfactor.forecast.components import ForecastSeries, common
 from xmfactor.forecast.cross_validation import N_PREDICTORS, Dynamics, at_leads, cross_validate
 from xmfactor.forecast.dynamics import Autoregression, Kind

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xmfactor.cells.recent import REMEMBERED
+from xmfactor.cells.variability import REMEMBERED
 from xmfactor.errors import InputError, check_count
 from xmfactor.numerics.types import Array
 from xmfactor.time.plan import TimePlan

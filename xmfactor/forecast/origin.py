@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmfactor.cells.climatology import EVERYWHERE
-from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights
+from xmfactor.cells.variability import DECAYS, REMEMBERED, mean_weights
 from xmfactor.forecast.components import common
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmfactor.cells.recent import DECAYS, REMEMBERED, mean_weights, running_means
+from xmfactor.cells.variability import DECAYS, REMEMBERED, mean_weights, running_means
 from xmfactor.numerics.autoregression import ridge
 from xmfactor.numerics.lags import Lags
 from xmfactor.numerics.types import Array

@@ -15,7 +15,7 @@ from xmfactor.model.joint import Joint
 from xmfactor.model.source import Source
 from xmfactor.model.state import FitState
 from xmfactor.numerics.lags import as_index
-from xmfactor.numerics.linalg import masked_products, spectrum
+from xmfactor.numerics.linalg import masked_products, principal_axes
 from xmfactor.numerics.types import Array
 from xmfactor.prepare.labels import Frame
 
@@ -144,14 +144,14 @@ class PrincipalComponents:
     def _decomposition(self) -> tuple[Array, float]:
         """The weights, and the sum of squares of all the common components."""
         parts = [
-            _principal_axes(self.values[:, columns], _metric(part.state))
+            principal_axes(self.values[:, columns], _metric(part.state))
             for part, columns in zip(self.joint.parts, self._columns, strict=True)
         ]
         if len(parts) == 1:
             return parts[0]
         kept = [axes[:, : max(_MOST_JOINED // len(parts), LEADING_COMPONENTS)] for axes, _ in parts]
         pairs = zip(self._columns, kept, strict=True)
-        turn, _ = _principal_axes(np.hstack([self.values[:, c] @ axes for c, axes in pairs]), None)
+        turn, _ = principal_axes(np.hstack([self.values[:, c] @ axes for c, axes in pairs]))
         blocks = np.split(turn, np.cumsum([axes.shape[1] for axes in kept])[:-1])
         return np.vstack(list(map(np.matmul, kept, blocks))), sum(total for _, total in parts)
 
@@ -160,22 +160,6 @@ def _metric(state: FitState) -> Array | None:
     """Products of the factors' maps over the observed cells, or None for the identity."""
     observed = state.climatology.observed
     return None if observed.all() else masked_products(state.loadings, observed)
-
-
-def _principal_axes(values: Array, metric: Array | None) -> tuple[Array, float]:
-    """The weights that give the components of centred ``values``, and their sum of squares."""
-    if values.shape[1] > len(values):  # The eigenproblem of the steps is then the smaller one.
-        weighted = values if metric is None else values @ metric
-        axes = spectrum(weighted @ values.T)
-        kept = axes.numerical_rank
-        weights = weighted.T @ axes.vectors[:, :kept] / np.sqrt(axes.values[:kept])
-        return weights, float(axes.values.sum())
-    root = np.eye(values.shape[1])
-    if metric is not None:
-        sizes, directions = spectrum(metric)
-        root = directions * np.sqrt(sizes)
-    axes = spectrum(root.T @ (values.T @ values) @ root)
-    return root @ axes.vectors[:, : axes.numerical_rank], float(axes.values.sum())
 
 
 def _less_climatology(series: Array, state: FitState, steps: Array, train: Array) -> Array:

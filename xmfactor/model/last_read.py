@@ -9,8 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from xmfactor.cells.preprocessor import Preprocessor
-from xmfactor.cells.recent import AROUND, cell_persistence, mean_weights
-from xmfactor.cells.spread import power_sums, season_shapes
+from xmfactor.cells.variability import (
+    AROUND,
+    cell_persistence,
+    mean_weights,
+    power_sums,
+    season_shapes,
+)
 from xmfactor.model.regression import RegressionTerms
 from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.source import Source

@@ -1,1 +1,1 @@
-"""Modes and oscillations, computed from the factors alone."""
+"""Modes, oscillations and regression maps, with the evidence for each."""

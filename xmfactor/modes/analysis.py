@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from xmfactor.errors import InputError
+from xmfactor.errors import InputError, check_choice, check_count
 from xmfactor.model.components import LEADING_COMPONENTS, PrincipalComponents
 from xmfactor.model.joint import Joint
 from xmfactor.model.regression import FieldRegression, mapped_count
 from xmfactor.modes import validation
-from xmfactor.modes.ordering import LEADS, Order, mode_weights, whitening
+from xmfactor.modes.ordering import LEADS, ORDERS, Order, mode_weights
 from xmfactor.modes.oscillations import Frequency, find_cycles
-from xmfactor.numerics.linalg import spectrum
+from xmfactor.numerics.linalg import spectrum, whitening
 from xmfactor.numerics.types import Array
 
 _PAIRS_PER_COMPONENT = 12
@@ -102,6 +102,8 @@ class Analysis:
 
     def modes(self, by: Order, count: int | None = None) -> Modes:
         """The first ``count``. By default up to the last leading one with held-out skill."""
+        check_choice("by", by, ORDERS)
+        count = None if count is None else check_count("n", count)
         if (by, count) not in self._modes:
             self._modes[by, count] = self._find_modes(by, count)
         return self._modes[by, count]

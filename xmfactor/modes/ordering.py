@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from xmfactor.numerics.autoregression import ridge_var
 from xmfactor.numerics.lags import Lags
-from xmfactor.numerics.linalg import spectrum
+from xmfactor.numerics.linalg import spectrum, whitening
 from xmfactor.numerics.types import Array
 
 Order: TypeAlias = Literal["predictability", "persistence", "variance"]
@@ -17,13 +17,6 @@ ORDERS: tuple[Order, ...] = ("predictability", "persistence", "variance")
 
 LEADS = 6
 """The steps over which predictability is summed. Tuned on monthly SST and winds."""
-
-
-def whitening(series: Array) -> tuple[Array, Array]:
-    """Weights that give principal components of variance 1, and the variances that they had."""
-    axes = spectrum(series.T @ series / max(len(series), 1))
-    kept = axes.numerical_rank
-    return axes.vectors[:, :kept] / np.sqrt(axes.values[:kept]), axes.values[:kept]
 
 
 def propagator(white: Array, lags: Lags) -> Array:

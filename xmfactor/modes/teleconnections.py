@@ -157,8 +157,7 @@ def _with_climatology(variable: _Variable, span: tuple[int, int], options: TimeP
     own = TimeAxis.of(field.frame.time).step_numbers
     regressors, no_sample = plan.regressors(own - own[inside[0]]), np.empty((0, 2), int)
     reader, within = Reader(part.values, bands=part.bands), regressors.at(inside)
-    rounding = max(2 * float(np.finfo(part.values.dtype).eps), 1e-12)
-    fit = cell_statistics(reader, within, plan.n_seasons, no_sample, rounding, plan.smoothing).cells
+    fit = cell_statistics(reader, plan, within, no_sample).cells
     varies = fit.squares > 0
     climatology = Climatology(fit.levels, fit.slope, varies, varies, fit.cycle)
     waves = 0 if fit.cycle is None else fit.cycle.shape[1]

@@ -14,10 +14,11 @@ from xmfactor.numerics.types import Array
 Index: TypeAlias = slice | Array
 
 
-def as_index(positions: Array) -> Index:
-    """A slice where the positions are consecutive, so that indexing copies nothing."""
-    if len(positions) and np.all(np.diff(positions) == 1):
-        return slice(int(positions[0]), int(positions[-1]) + 1)
+def as_index(positions: Array, strided: bool = False) -> Index:
+    """A slice, which copies nothing, if the positions are consecutive or evenly ``strided``."""
+    stride = int(positions[1] - positions[0]) if strided and len(positions) > 1 else None
+    if len(positions) and np.all(np.diff(positions) == (stride or 1)):
+        return slice(int(positions[0]), int(positions[-1]) + 1, stride)
     return positions
 
 

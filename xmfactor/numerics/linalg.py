@@ -136,11 +136,36 @@ def _pairs(basis: Array) -> Array:
     return flatten(basis[:, :, None] * basis[:, None, :])
 
 
+def principal_axes(values: Array, metric: Array | None = None) -> tuple[Array, float]:
+    """The weights that give the principal components of ``values``, and their sum of squares.
+
+    ``values`` is ``(step, series)`` and centred. ``metric`` has the inner products of the series'
+    maps, if those are not orthonormal. Null components are left out.
+    """
+    if values.shape[1] > len(values):  # The eigenproblem of the steps is then the smaller one.
+        weighted = values if metric is None else values @ metric
+        axes = spectrum(weighted @ values.T)
+        kept = axes.numerical_rank
+        weights = weighted.T @ axes.vectors[:, :kept] / np.sqrt(axes.values[:kept])
+        return weights, float(axes.values.sum())
+    root = np.eye(values.shape[1])
+    if metric is not None:
+        sizes, directions = spectrum(metric)
+        root = directions * np.sqrt(sizes)
+    axes = spectrum(root.T @ (values.T @ values) @ root)
+    return root @ axes.vectors[:, : axes.numerical_rank], float(axes.values.sum())
+
+
+def whitening(series: Array) -> tuple[Array, Array]:
+    """Weights that give principal components of variance 1, and the variances that they had."""
+    axes = spectrum(series.T @ series / max(len(series), 1))
+    kept = axes.numerical_rank
+    return axes.vectors[:, :kept] / np.sqrt(axes.values[:kept]), axes.values[:kept]
+
+
 def principal_scores(series: Array) -> Array:
     """Uncorrelated unit-variance scores of centred series, largest first, null ones dropped."""
-    components = spectrum(series.T @ series / len(series))
-    kept = components.numerical_rank
-    return series @ (components.vectors[:, :kept] / np.sqrt(components.values[:kept]))
+    return np.asarray(series @ whitening(series)[0])
 
 
 def ratio_rank(values: Array, largest: int) -> int:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise, product
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
 
 from xmfactor.cells.climatology import Cells
 from xmfactor.numerics.types import Array
-from xmfactor.passes.scheduling import unique
+from xmfactor.passes.scheduling import shared, single_threaded_blas, unique
 
 Values: TypeAlias = Array | da.Array
 Chunks = tuple[tuple[int, ...], ...]
@@ -37,7 +38,7 @@ class Block(NamedTuple):
         return cls(*(slice(0, size) for size in shape))
 
     @classmethod
-    def of_block(cls, sides: Sequence[Sequence[slice]], index: Sequence[int]) -> Block:
+    def at(cls, sides: Sequence[Sequence[slice]], index: Sequence[int]) -> Block:
         """Of the chunk at ``index``, given the ``slices`` of each axis."""
         return cls(*(side[i] for side, i in zip(sides, index, strict=True)))
 
@@ -141,3 +142,28 @@ def as_lazy(values: Array, chunks: Chunks) -> da.Array:
     parts = product(*map(slices, chunks))
     graph = {(name, *index): values[part] for index, part in zip(indices, parts, strict=True)}
     return da.Array(graph, name, chunks, meta=empty_like(values))
+
+
+def map_task(
+    task: Callable[..., Any],
+    constants: tuple[object, ...],
+    sizes: Chunks,
+    *arrays: da.Array,
+    client: Any = None,
+    **options: Any,
+) -> Any:
+    """Dask's ``map_blocks`` of ``task(*chunks of arrays, block, *constants)``.
+
+    The task and the constants are one key of the graph, so a worker holds them once.
+    """
+    call = shared(partial(_call, task, constants, list(map(slices, sizes))), client)
+    return da.map_blocks(_on_block, call, *arrays, **options)
+
+
+def _on_block(call: Callable[..., Any], *chunks: Array, block_id: tuple[int, ...] = ()) -> Any:
+    with single_threaded_blas():
+        return call(block_id, *map(plain, chunks))
+
+
+def _call(task: Any, constants: Any, sides: list[list[slice]], index: Any, *chunks: Array) -> Any:
+    return task(*chunks, Block.at(sides, index), *constants)

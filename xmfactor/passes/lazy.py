@@ -20,7 +20,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import blocks
 from xmfactor.passes.blocks import Block, Chunks, Values, empty_like, plain
 from xmfactor.passes.reader import add
-from xmfactor.passes.scheduling import merge_tree, shared, single_threaded_blas, unique
+from xmfactor.passes.scheduling import merge_tree, unique
 
 LAZY_BYTES = 2**27
 """A result with no input to follow is lazy above this size."""
@@ -82,24 +82,8 @@ def generate(
     """The array whose every block is ``make(block)``. Its tasks share one copy of ``make``."""
     if chunks is None:
         return make(Block.covering(shape))
-    return da.map_blocks(
-        _block,
-        shared(partial(_made, make, [blocks.slices(sizes) for sizes in chunks])),
-        name=unique("generate"),
-        chunks=chunks,
-        meta=np.empty((0,) * 4, dtype),
-    )
-
-
-def _block(made: Callable[[tuple[int, ...]], Array], block_id: tuple[int, ...] = ()) -> Array:
-    with single_threaded_blas():
-        return made(block_id)
-
-
-def _made(
-    make: Callable[[Block], Array], sides: list[list[slice]], index: tuple[int, ...]
-) -> Array:
-    return make(Block.of_block(sides, index))
+    meta = np.empty((0,) * 4, dtype)
+    return blocks.map_task(make, (), chunks, name=unique("generate"), chunks=chunks, meta=meta)
 
 
 def season_means(values: Values, season: Array, n_seasons: int) -> Values:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xmfactor.numerics.types import Array
 from xmfactor.passes import blocks, caching, scheduling
-from xmfactor.passes.blocks import Block, Chunks, Values, plain
+from xmfactor.passes.blocks import Block, Chunks, Values
 from xmfactor.passes.fingerprints import Fingerprints, hashed
 from xmfactor.passes.scheduling import Key
 from xmfactor.progress import Progress
@@ -257,10 +256,12 @@ def _graph(
 ) -> Read:
     """A task for each chunk, a tree of merges for each tile or run, and ``at_root`` of each."""
     sides = [blocks.slices(sizes) for sizes in array.chunks]
-    results = da.map_blocks(
-        _run_task,
+    results = blocks.map_task(
+        task,
+        constants,
+        array.chunks,
         array,
-        scheduling.shared(_Constants(sides, task, constants), scheduling.active_client(local)),
+        client=scheduling.active_client(local),
         name=scheduling.unique(label.replace(" ", "_")),
         chunks=(1, 1, 1, 1),
         meta=np.empty((0,) * 4, object),
@@ -269,7 +270,7 @@ def _graph(
     groups: dict[tuple[int, ...], tuple[Block, list[Key]]] = {}
     sizes = {}
     for index in np.ndindex(array.numblocks):
-        block, key = Block.of_block(sides, index), (results.name, *index)
+        block, key = Block.at(sides, index), (results.name, *index)
         covered = (*whole[:2], *block[2:]) if over == "time" else (*block[:2], *whole[2:])
         group = index[2:] if over == "time" else index[:2]
         groups.setdefault(group, (Block(*covered), []))[1].append(key)
@@ -282,19 +283,6 @@ def _graph(
         roots = [(part, (name, n)) for n, (part, _) in enumerate(roots)]
     graph = HighLevelGraph.from_collections(name, merges, [results])
     return Read(label, graph, roots, sizes, local)
-
-
-@dataclass(frozen=True)
-class _Constants:
-    sides: list[list[slice]]
-    task: Task
-    arguments: tuple[object, ...]
-
-
-def _run_task(chunk: Array, constants: _Constants, block_id: tuple[int, ...] = ()) -> Any:
-    block = Block.of_block(constants.sides, block_id)
-    with scheduling.single_threaded_blas():
-        return constants.task(plain(chunk), block, *constants.arguments)
 
 
 def _each(values: Array, block: Block, jobs: list[tuple[Task, Any]]) -> tuple[Any, ...]:

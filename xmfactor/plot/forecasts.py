@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xmfactor.errors import InputError
+from xmfactor.forecast.components import common
 from xmfactor.model.base_period import normal
 from xmfactor.model.joint import Part
 from xmfactor.model.source import Source
@@ -171,10 +172,9 @@ def _known_values(
         shown = slice(*np.searchsorted(steps, span))
         return steps[shown], period[:, shown, *cells], "observed"
     shown = slice(*np.searchsorted(state.time_plan.step_numbers, span))
-    steps, (rows, cols) = state.time_plan.step_numbers[shown], state.loadings
-    anomalies = rows[cells[0]] @ state.arrays["factors"][:, shown] @ cols[cells[1]].T
-    expected = state.expected(steps, cells)
-    return steps, state.climatology.unscale(anomalies, cells) + expected, "reconstructed"
+    anomalies = common(state.loadings, state.arrays["factors"][:, shown], cells)
+    steps, values = state.time_plan.step_numbers[shown], state.climatology.unscale(anomalies, cells)
+    return steps, values + state.expected(steps, cells), "reconstructed"
 
 
 def _draw_series(

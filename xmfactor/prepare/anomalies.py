@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from xmfactor.numerics.linalg import flatten
 from xmfactor.numerics.types import Array, Pair
 from xmfactor.numerics.views import Core, Cross
 from xmfactor.passes.blocks import Block
-from xmfactor.passes.reader import Reader, join_runs
+from xmfactor.passes.reader import BlockResults, Over, Reader, Task, join_runs
 
 _NO_CELLS = np.empty(0, int), np.empty(0, int)
 _STEPS_AT_ONCE = 256
@@ -50,6 +51,11 @@ class Anomalies:
         numbers = np.cumsum(self.valid).reshape(self.valid.shape) - 1
         return self.valid[where], numbers[where][self.valid[where]]
 
+    def read(self, label: str, task: Task, *constants: object, over: Over) -> BlockResults:
+        """Run ``task(values, block, preprocessor, *constants)``, on whole steps if gaps move."""
+        constants, moving = (self.preprocessor, *constants), self.preprocessor.mask is None
+        return self.reader.read(label, task, *constants, over=over, whole_steps=moving)
+
     def runs(self, label: str) -> Iterator[tuple[Array, Array]]:
         """The positions and values of the steps, a run at a time."""
         for block, values in self.reader.in_order(label, _filled, self.preprocessor):
@@ -66,10 +72,7 @@ class Anomalies:
     def core(self, bases: Pair) -> Core:
         """Project every step onto both bases."""
         filler, mask = self.preprocessor.filler, self.preprocessor.mask
-        constants = self.preprocessor, bases
-        runs = self.reader.read(
-            "projections", _project_both, *constants, over="cells", whole_steps=mask is None
-        )
+        runs = self.read("projections", _project_both, bases, over="cells")
         values, seen = (part[self.valid] for part in join_runs(runs))
         if filler and mask is not None:
             shape = -1, bases[0].shape[1], len(bases[1])
@@ -80,10 +83,7 @@ class Anomalies:
     def cross(self, bases: Pair, dtype: type) -> Cross:
         """Project every step onto the row basis and, separately, onto the column basis."""
         filler, mask = self.preprocessor.filler, self.preprocessor.mask
-        constants = self.preprocessor, bases, dtype
-        runs = self.reader.read(
-            "projections", _project, *constants, over="cells", whole_steps=mask is None
-        )
+        runs = self.read("projections", _project, bases, dtype, over="cells")
         n_steps, n_rows, n_cols = self.shape
         rows: Array = np.zeros((n_steps, bases[1].shape[1], n_rows), dtype)
         cols: Array = np.zeros((n_steps, bases[0].shape[1], n_cols), dtype)
@@ -152,11 +152,10 @@ def _project(
     for member, local, anomalies in prepared_slabs(values, block, preprocessor):
         np.matmul(anomalies, right, out=rows[member, local])
         np.matmul(left, anomalies, out=cols[member, local])
-    return (
-        {(block.rows.start, block.rows.stop): rows.swapaxes(2, 3).astype(kept_as, "C")},
-        {(block.cols.start, block.cols.stop): cols[:, :, :count].astype(kept_as, "C", copy=False)},
-        cols[:, :, count:] @ extra[1][block.cols],
-    )
+    down: Any = {(block.rows.start, block.rows.stop): rows.mT.astype(kept_as, "C")}
+    strip: Array = cols[:, :, :count].astype(kept_as, "C", copy=False)
+    across = {(block.cols.start, block.cols.stop): strip}
+    return down, across, cols[:, :, count:] @ extra[1][block.cols]
 
 
 def _project_both(values: Array, block: Block, preprocessor: Preprocessor, bases: Pair) -> Pair:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from keyword import iskeyword
 from typing import Any, NamedTuple, TypeVar
 
@@ -69,6 +69,23 @@ def role(data: xr.DataArray | xr.Dataset, name: Hashable) -> str | None:
 def pointer(variable: xr.Variable, key: str) -> str:
     """A CF attribute that names other variables. ``decode_coords`` moves it to the encoding."""
     return str(variable.attrs.get(key, variable.encoding.get(key, "")))
+
+
+def unused(name: str, taken: Container[Hashable]) -> str:
+    """``name``, with as many trailing underscores as it needs to differ from those ``taken``."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def renamings(dataset: xr.Dataset, illegal: str) -> dict[Hashable, str]:
+    """New names for those that match the pattern ``illegal``, with "_" for each match."""
+    taken = {*dataset.variables, *dataset.dims}
+    renamed: dict[Hashable, str] = {}
+    for name in sorted(taken, key=str):
+        if (legal := re.sub(illegal, "_", str(name))) != name:
+            renamed[name] = unused(legal, {*taken, *renamed.values()})
+    return renamed
 
 
 def helper_variables(dataset: xr.Dataset) -> set[Hashable]:
@@ -259,10 +276,7 @@ def _vector_sides(field: xr.DataArray, sides: dict[str, str], free: list[str]) -
         )
     sides = sides or {"row": free[0]}
     lacking = "row" if "col" in sides else "col"
-    name = _ABSENT[lacking]
-    while name in field.dims or name in field.coords:
-        name += "_"
-    return {**sides, lacking: name}
+    return {**sides, lacking: unused(_ABSENT[lacking], {*field.dims, *field.coords})}
 
 
 def _matrix_sides(field: xr.DataArray, sides: dict[str, str], free: list[str]) -> dict[str, str]:

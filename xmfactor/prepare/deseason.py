@@ -15,7 +15,7 @@ from xmfactor.numerics.types import Array
 from xmfactor.passes import lazy
 from xmfactor.passes.lazy import smooth_means
 from xmfactor.prepare.alignment import align_labels
-from xmfactor.prepare.axes import as_dataset, find_time, helper_variables, pointer
+from xmfactor.prepare.axes import as_dataset, find_time, helper_variables, pointer, unused
 from xmfactor.prepare.coordinates import Data, on_own_steps, with_dates, with_own_index
 from xmfactor.prepare.field import in_time_order
 from xmfactor.prepare.labels import descriptive
@@ -231,10 +231,8 @@ def climatology(data: Data, grouping: Grouping, time_dim: str | None) -> Data:
         seasons, _, means = _season_means(array, time, grouping)
         if seasons.time_axis.doubtful:
             warn_of_lost_bounds(time, "The coordinate")
-        coords = {name: c for name, c in array.coords.items() if time not in c.dims}
-        dim: str = seasons.kind
-        while dim in coords or dim in array.dims[1:]:
-            dim += "_"
+        coords: dict[Any, Any] = {n: c for n, c in array.coords.items() if time not in c.dims}
+        dim = unused(seasons.kind, {*coords, *array.dims[1:]})
         attrs = descriptive(array.attrs) | _described(
             array, "climatology", f"climatology({grouping})"
         )

@@ -12,7 +12,6 @@ from xmfactor.cells.climatology import (
     Climatology,
     Regressors,
     SeasonalSums,
-    Smoothing,
     fit_cells,
     held_out_harmonics,
     mean_level,
@@ -66,19 +65,13 @@ def prepare(
     """Read the field once, or twice if its gaps move, and learn how to make it anomalies."""
     regressors = time_plan.own_regressors
     wanted = _spread(np.ones(reader.shape[:2], bool), reader.shape)
-    # In double precision, summing a constant errs by more than storing it does.
-    precision = max(2 * float(np.finfo(reader.values.dtype).eps), 1e-12)
-    found = cell_statistics(
-        reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing
-    )
+    found = cell_statistics(reader, time_plan, regressors, wanted)
     valid, observed = found.counts > 0, found.cells.n > 0
     if not valid.any():
         raise NoCellsError("The field is all NaN. Check the selection and the mask that made it.")
     if valid[*wanted.T].mean() < 0.5:
         wanted = _spread(valid, reader.shape)
-        found = cell_statistics(
-            reader, regressors, time_plan.n_seasons, wanted, precision, time_plan.smoothing
-        )
+        found = cell_statistics(reader, time_plan, regressors, wanted)
     climatology = _climatology(found.cells, weights, standardize, time_plan.detrend)
     total = float(np.sum(found.cells.squares * climatology.gain**2))
     if not total > 0:
@@ -150,12 +143,7 @@ class CellStatistics(NamedTuple):
 
 
 def cell_statistics(
-    reader: Reader,
-    regressors: Regressors,
-    n_seasons: int,
-    steps: Array,
-    precision: float,
-    smoothing: Smoothing | None = None,
+    reader: Reader, time_plan: TimePlan, regressors: Regressors, steps: Array
 ) -> CellStatistics:
     """Fit each cell's climatology, in one read.
 
@@ -164,13 +152,13 @@ def cell_statistics(
 
     Args:
         reader: Of the raw field.
+        time_plan: Its seasons, and whether they are smooth.
         regressors: The season and time of each step.
-        n_seasons: How many seasons have a mean of their own.
         steps: The steps to sample, as rows of (member, step).
-        precision: A cell that varies by less than this share of its mean is constant.
-        smoothing: What the time axis allows, if the climatology is to be smooth.
     """
-    grid = reader.shape[2:]
+    grid, n_seasons, smoothing = reader.shape[2:], time_plan.n_seasons, time_plan.smoothing
+    # In double precision, summing a constant errs by more than storing it does.
+    precision = max(2 * float(np.finfo(reader.dtype).eps), 1e-12)
     harmonics = smoothing.affordable(n_seasons, grid[0] * grid[1]) if smoothing else 0
     choosing = smoothing is not None and smoothing.can_hold_out
     count = max(_SAMPLED_CELLS // n_seasons, _FEWEST_SAMPLED_CELLS) * choosing

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.axes import Dims
+from xmfactor.prepare.axes import Dims, unused
 from xmfactor.prepare.coordinates import OWN_INDEX, grid_mapping, stacked_dims
 from xmfactor.time.axis import EDGES, UNREAD, bounds_name, read_at_once
 
@@ -124,9 +124,7 @@ class Frame:
 
     def own(self, name: str) -> str:
         """``name``, changed as little as is needed to differ from the input's names."""
-        while name in self._taken:
-            name += "_"
-        return name
+        return unused(name, self._taken)
 
     def dim(self, role: str) -> str | None:
         """The name of the dimension with this role. None for members, if there are none."""

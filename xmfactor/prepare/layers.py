@@ -16,7 +16,7 @@ from xmfactor.errors import InputError, InputTypeError, naming, suggestion
 from xmfactor.numerics.types import Array
 from xmfactor.passes import blocks
 from xmfactor.prepare.alignment import align_labels
-from xmfactor.prepare.axes import as_dataset, find_field, find_time
+from xmfactor.prepare.axes import as_dataset, find_field, find_time, renamings
 from xmfactor.prepare.coordinates import stacked_dims, with_plain_indexes
 from xmfactor.prepare.field import Field, open_field
 from xmfactor.prepare.labels import Frame
@@ -267,11 +267,4 @@ def _with_all_layers(whole: xr.Dataset, layer_dim: str, frames: Sequence[Frame])
 
 def for_tree(result: xr.Dataset) -> xr.Dataset:
     """``result`` with "_" for each "/" in its names, as a DataTree would read those as paths."""
-    taken, renamed = {*result.variables, *result.dims}, {}
-    for name in sorted(str(name) for name in taken if "/" in str(name)):
-        legal = name.replace("/", "_")
-        while legal in taken:
-            legal += "_"
-        taken.add(legal)
-        renamed[name] = legal
-    return result.rename(renamed)
+    return result.rename(renamings(result, "/"))

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xmfactor.numerics.types import Array
-from xmfactor.prepare.axes import geographic
+from xmfactor.prepare.axes import geographic, renamings
 from xmfactor.storage import files
 from xmfactor.time.codec import zone_name, zoned
 
@@ -126,15 +126,7 @@ def _share_time_units(stamps: xr.Variable, ends: xr.Variable) -> None:
 
 def legal_names(dataset: xr.Dataset) -> dict[Hashable, str]:
     """Replacements for the names, such as ``B/M``, that a NetCDF file cannot hold."""
-    taken = {*dataset.variables, *dataset.dims}
-    renamed: dict[Hashable, str] = {}
-    for name in sorted(taken, key=str):
-        legal = re.sub(r"^\W|[^\w.@+-]", "_", str(name))
-        if legal != name:
-            while legal in taken or legal in renamed.values():
-                legal += "_"
-            renamed[name] = legal
-    return renamed
+    return renamings(dataset, r"^\W|[^\w.@+-]")
 
 
 def storable(variable: xr.Variable) -> tuple[xr.Variable, str]:

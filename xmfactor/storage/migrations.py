@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xmfactor.cells.recent import DECAYS
+from xmfactor.cells.variability import DECAYS
 from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
 from xmfactor.model.state import FitState
 from xmfactor.numerics.autoregression import ar1
