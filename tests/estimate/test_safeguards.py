@@ -94,3 +94,13 @@ def test_a_long_vectors_errors_are_those_of_a_mean_of_ar1_noise():
     for model, slope in enumerate((0.0, 0.45)):
         expected = 2 * weights.T @ toeplitz(slope ** np.arange(80)) @ weights / 80**2
         assert_allclose(sizes[model, 0] * shapes[model], expected, rtol=1e-6)
+
+
+def test_the_balanced_filter_is_least_squares_on_the_scaled_field():
+    rng = np.random.default_rng(0)
+    axes, loadings = (np.linalg.qr(rng.normal(size=(9, count)))[0] for count in (4, 2))
+    scales, values = np.array([0.1, 0.3, 0.5, 0.9]), rng.normal(size=9)
+    scaling = np.eye(9) + axes @ np.diag(scales - 1) @ axes.T
+    expected = np.linalg.lstsq(scaling @ loadings, scaling @ values)[0]
+    found = Balance((axes, axes), (scales, scales)).filter(0, loadings).T @ values
+    np.testing.assert_allclose(found, expected)

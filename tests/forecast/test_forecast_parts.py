@@ -4,14 +4,20 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from fixtures.planted import red, two_modes
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.ndimage import uniform_filter
 from scipy.signal import lfilter
 
+import xmfactor
 from xmfactor.cells.variability import DECAYS, REMEMBERED, power_sums, running_means, season_shapes
-from xmfactor.forecast.forecaster import decay
+from xmfactor.forecast import dynamics
+from xmfactor.forecast.cell_errors import CellErrors, Draws
+from xmfactor.forecast.components import ForecastSeries
+from xmfactor.forecast.forecaster import Forecaster, decay
 from xmfactor.forecast.joint import JointForecaster
+from xmfactor.forecast.origin import InitialCondition
 from xmfactor.forecast.seasonal_var import SeasonalVar
 from xmfactor.model import last_read
 from xmfactor.model.schema import BYTE_UNIT, GAP, SHORT_UNIT
@@ -138,3 +144,51 @@ def test_a_clean_oscillation_is_not_damped():
     data = xr.DataArray(wave + 0.01 * rng.normal(size=wave.shape), dims=("time", "lat", "lon"))
     error = data[:200].mfactor.fit(rank=(1, 1)).forecast(12).forecast - wave[200:]
     assert float((error**2).mean()) < 0.02 * np.mean(wave**2)
+
+
+def test_a_doubtful_trend_stops_and_its_value_at_the_origin_fades():
+    fit = two_modes(120).mfactor.fit(rank=(2, 2), detrend=True)
+    sure, doubtful = (
+        xmfactor.FactorFit(fit.state.updated({"trend_reliability": np.array(share)})).forecast(3)
+        for share in (1.0, 0.4)
+    )
+    slope, memory = fit.state.arrays["cell_trend"], fit.state.arrays["anomaly_persistence"]
+    for lead in (1, 2, 3):
+        # The trend is zero in the middle of the record, 59.5 steps before its end.
+        by_chance, real = slope * 59.5 * memory**lead, slope * (59.5 + lead)
+        change = (doubtful - sure).forecast[lead - 1]
+        np.testing.assert_allclose(change, 0.6 * (by_chance - real), atol=1e-10)
+
+
+def test_samples_keep_their_spread_when_their_sources_are_correlated():
+    state = two_modes(120).mfactor.fit(rank=(2, 2)).state
+    state = state.updated({"season_skew": 0 * state.arrays["season_skew"]})
+    forecaster = Forecaster(state, "auto", ForecastSeries.of(state))
+    forecast = forecaster.forecast(InitialCondition.from_training(state), np.array([120]))
+    model, variances = forecaster.error_model, []
+    errors, count = CellErrors(model, np.s_[:, :]), model.n_sources
+    for link in (0, 0.8):
+        covariance = np.eye(count)
+        covariance[:4, 4:8] = covariance[4:8, :4] = link * np.eye(4)
+        # These few samples have exactly that covariance.
+        sources = np.sqrt(count) * np.linalg.cholesky(covariance).T[:, None, None]
+        draws = Draws(sources, slice(None), covariance[None, :4, 4:])
+        variances.append(np.mean(errors.samples(forecast, draws) ** 2, axis=1))
+    np.testing.assert_allclose(variances[1], variances[0], rtol=1e-5)
+
+
+def test_a_named_var_is_a_ridge_regression_that_shrinks_later_lags_more():
+    rng = np.random.default_rng(0)
+    series = red(rng, 203, 0.7, 3) @ rng.normal(size=(3, 3))
+    past, present = np.hstack([series[3 - lag : -lag] for lag in (1, 2, 3)]), series[3:]
+    found = dynamics._shrunk_vars([(2, 3, 15.0)], dynamics._NormalEquations.of(past, present))
+
+    axes = np.linalg.svd(past[:, :3])[2].T
+    y, first, second = present @ axes, past[:, :3] @ axes, past[:, 3:6] @ axes
+    shared = np.sum(y * first) / np.sum(first**2)
+    own = shared + (np.sum(y * first, 0) / np.sum(first**2, 0) - shared) * 200 / 215
+    penalties = np.diag(15 * np.outer([1, 4], np.mean(first**2, 0)).ravel())
+    design = np.hstack([first, second])
+    slopes = np.linalg.solve(design.T @ design + penalties, design.T @ (y - own * first))
+    expected = (own * first + design @ slopes) @ axes.T
+    np.testing.assert_allclose(past[:, :6] @ found, expected, atol=1e-6)
