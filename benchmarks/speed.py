@@ -149,7 +149,8 @@ def cluster(folder: Path) -> None:
             if number < 3:
                 os.link(path, short / path.name)
     for job, target in (("fit", 0.08), ("backtest", 0.25)):
-        first, second = (run(job, path, "--workers", 2) for path in (short, long))
+        flags = "--workers", 2, "--repeats", 3 if job == "fit" else 1
+        first, second = (run(job, path, *flags) for path in (short, long))
         serial, parallel = (second[key] - first[key] for key in ("serial", "parallel"))
         print(
             f"{job} of 1440 x 360 x 720 on two workers: {second['seconds']:.1f} s; processor "
