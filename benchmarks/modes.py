@@ -84,7 +84,7 @@ def from_eofs(anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def eofs(draws: int) -> None:
-    """The median correlation of each first series with a planted one, whose slope is 0.8."""
+    """The mean correlation of each first series with a planted one. No mode counts as zero."""
     y, x = np.mgrid[-1:1:30j, -1:1:40j]
     blob, jet = np.exp(-(y**2 + x**2) / 0.05), np.exp(-((y - x) ** 2) / 0.01 - x**2)
 
@@ -107,13 +107,13 @@ def eofs(draws: int) -> None:
     print("| in white noise | first EOF | first mode of 12 EOFs | default fit | rank (1, 1) |")
     for name, design in designs.items():
         found = []
-        for rng in streams(draws // 10):
+        for rng in streams(draws // 2):
             truth, (pattern, white) = red(rng, 200, 0.8), design(rng)
             values = truth[:, None, None] * pattern + white + rng.standard_normal((200, *y.shape))
             fits = fitted(values), fitted(values, rank=(1, 1))
             series = *from_eofs(values), *(fit.modes().series.values[:, :1] for fit in fits)
             found.append([correlation(each, truth) if each.size else 0 for each in series])
-        print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.median(found, axis=0)), "|")
+        print(f"| {name} |", " | ".join(f"{v:.2f}" for v in np.mean(found, axis=0)), "|")
 
 
 def cycles_in(values: np.ndarray) -> list[np.ndarray]:
