@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import xmfactor
 from xmfactor.cells.variability import DECAYS, REMEMBERED, power_sums, running_means, season_shapes
-from xmfactor.forecast import dynamics
+from xmfactor.forecast import dynamics, error_model
 from xmfactor.forecast.cell_errors import CellErrors, Draws
 from xmfactor.forecast.components import ForecastSeries
 from xmfactor.forecast.forecaster import Forecaster, decay
@@ -192,3 +192,19 @@ def test_a_named_var_is_a_ridge_regression_that_shrinks_later_lags_more():
     slopes = np.linalg.solve(design.T @ design + penalties, design.T @ (y - own * first))
     expected = (own * first + design @ slopes) @ axes.T
     np.testing.assert_allclose(past[:, :6] @ found, expected, atol=1e-6)
+
+
+def test_a_window_longer_than_the_period_of_differences_takes_its_steps_from_the_history():
+    data = two_modes(120)
+    fit = data.isel(time=slice(100)).mfactor.fit(rank=(2, 2), seasonal="difference", period=4)
+    step, mean = (fit.forecast(1, history=data, window=n).forecast[0].values for n in (1, 7))
+    assert_allclose(mean, (data.isel(time=slice(-6, None)).sum("time").values + step) / 7)
+
+
+def test_moving_averages_of_the_same_shocks_have_the_stated_correlations():
+    rng, leads = np.random.default_rng(0), np.array([1, 2, 5])
+    responses = np.vstack([np.ones(3), rng.normal(size=(3, 3))])
+    shocks = np.repeat(rng.normal(size=(40_000, 5, 1)), 3, axis=2)
+    sources = error_model.moving_averages(responses, leads, shocks)
+    found = error_model.shock_correlations(responses, leads)
+    assert_allclose(found, np.mean(sources * sources[..., -1:], axis=0), atol=0.03)

@@ -212,3 +212,13 @@ def test_el_nino_dries_eastern_australia_and_wets_florida(real_data):
     states = winters(rain).mfactor.regress(nino, seasonal="anomaly")
     florida = states.sel(division=states.division.str.startswith("FL"))
     assert (florida.significant & (florida.slope > 0)).all()
+
+
+def test_records_that_meet_only_at_a_lag_are_regressed_at_that_lag_alone():
+    field = red(0, 0.5, time=120, lat=2, lon=3)
+    series = field[:60, 0, 0]
+    field[60:, 1, 2] = 2 * series.values
+    later = field[60:]
+    assert later.mfactor.regress(series, lags=[60]).correlation[0, 1, 2] == pytest.approx(1)
+    with pytest.raises(xmfactor.InputError, match="share 0 steps"):
+        later.mfactor.regress(series, lags=[-60])
