@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.optimize import nnls
 
 from xmfactor.cells.variability import DECAYS, cell_persistence, running_means
 from xmfactor.forecast.components import ForecastSeries
@@ -215,9 +216,6 @@ def _stacking_weights(cases: _Hindcasts, n_independent: float) -> Array:
     References:
         Breiman (1996), "Stacked regressions", Machine Learning 24, doi:10.1007/BF00117832.
     """
-    # Importing scipy.optimize takes longer than most fits, and only forecasts need it.
-    from scipy.optimize import nnls
-
     known = ~np.isnan(cases.cells)
     design = cases.cell_predictors if known.all() else cases.cell_predictors * known
     design, actual = design.reshape(N_PREDICTORS, -1), np.where(known, cases.cells, 0).ravel()

@@ -204,8 +204,8 @@ def _cell_sample(
     Args:
         raw: ``(member, time, place)``: the values in all the neighbourhoods. They are overwritten.
         cells: The positions of the sampled cells in the flattened grid.
-        places: Those of the places, in order.
-        averaging: As ``_neighbourhoods`` gives it.
+        places: The positions of those cells and of their neighbours, in ascending order.
+        averaging: ``(cell, place)``: the weights of each neighbourhood's mean.
         preprocessor: Makes the values anomalies.
         state: The fit. Its common component stands in for a neighbour's gap.
     """

@@ -157,7 +157,7 @@ class Reader:
         whole_steps: bool = False,
         unload: Callable[[Block, Any], None] | None = None,
     ) -> Read:
-        """A read that runs ``task(values, block, *constants)`` on every chunk, and ``add``s up.
+        """A read that adds up ``task(values, block, *constants)`` over the chunks.
 
         Args:
             label: For the progress bar and Dask's dashboard.

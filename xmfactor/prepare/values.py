@@ -14,7 +14,6 @@ from xmfactor.cells.screening import ValidRange
 from xmfactor.errors import InputError, InputTypeError
 from xmfactor.numerics.types import Array
 from xmfactor.passes import chunking, lazy
-from xmfactor.passes.chunking import file_sources
 from xmfactor.prepare.on_disk import check_complete, files_behind, is_unread
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -95,7 +94,8 @@ def is_stored_raw(array: xr.DataArray, time: str) -> bool:
     if not (encoding.get("contiguous") and np.dtype(encoding.get("dtype")).kind == "f"):
         return False
     # Arithmetic may have kept the encoding.
-    return array.chunks is None or file_sources(array.data, array.dims.index(time)) is not None
+    axis = array.dims.index(time)
+    return array.chunks is None or chunking.file_sources(array.data, axis) is not None
 
 
 def dequantified(array: xr.DataArray) -> xr.DataArray:

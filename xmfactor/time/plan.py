@@ -137,12 +137,12 @@ class TimePlan:
 
     @cached_property
     def own_regressors(self) -> Regressors:
-        """Those of the steps that the fit covers."""
+        """The ``regressors`` of the steps that the fit covers."""
         return self.regressors(self.step_numbers)
 
     @cached_property
     def cycle(self) -> Cycle:
-        """It must have two steps or more, and the record must cover it twice."""
+        """The year, day or given period, if it has two steps and the record covers it twice."""
         given = self.period and self.period_steps
         for length in (given or self.time_axis.steps_per_year, self.time_axis.steps_per_day):
             if length and 1.99 < length <= (np.ptp(self.step_numbers) + 1.01) / 2:
